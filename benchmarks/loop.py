@@ -1,6 +1,6 @@
 """AutoBoost, with its defaults, beside tuned rivals in a plain training loop.
 
-    python benchmarks/loop.py DATA [batches exact traps gates]
+    python benchmarks/loop.py DATA [short batches exact traps gates scout]
 
 A share is (f − a random subset's f) / (the best known f − a random subset's f). Each rival gets
 the learning rate from its grid that is best for the problem at hand.
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from loop_gates import gates
+from loop_gates import gates, scout
 from loop_problems import Problem, problems
 from report import run_parts, table
 from torch import Tensor
@@ -34,9 +34,10 @@ def follow(optimizer: Any, x: Tensor, loss: Loss, steps: int) -> Tensor:
     return x.detach()
 
 
-def auto(problem: Problem, loss: Loss, steps: int, lr: float) -> Tensor:
+def auto(problem: Problem, loss: Loss, steps: int, lr: float, horizon: bool = False) -> Tensor:
     x = torch.zeros(problem.f.n, requires_grad=True)
-    return follow(tb.AutoBoost([x], problem.constraint, lr), x, loss, steps)
+    optimizer = tb.AutoBoost([x], problem.constraint, lr, subset_by=steps if horizon else None)
+    return follow(optimizer, x, loss, steps)
 
 
 def ascent(problem: Problem, loss: Loss, steps: int, lr: float, boost: bool = False) -> Tensor:
@@ -63,6 +64,7 @@ def softmaxes(problem: Problem, loss: Loss, steps: int, lr: float) -> Tensor:
 
 
 METHODS: dict[str, tuple[Any, list[float]]] = {
+    "With `subset_by`": (functools.partial(auto, horizon=True), [1]),
     "AutoBoost": (auto, [1]),
     "BoostedAscent": (functools.partial(ascent, boost=True), [1]),
     "Plain ascent": (ascent, [0.3, 1, 3, 10]),
@@ -99,12 +101,12 @@ def compare(data: Path, title: str, steps: int, batch: int | None, seeds: int) -
         found = np.array(pool.starmap(shares, [(p, steps, batch, seeds) for p in cases], 1))
     greedy = np.array([problem.share(problem.greedy) for problem in cases])
     counts = ~np.isnan(found[:, -1, 0])
-    names = [*(problem.name for problem in cases), "**Mean**", "**Mean, where softmaxes apply**"]
-    rows = zip(
-        names,
-        [*found, found.mean(0), found[counts].mean(0)],
-        [*greedy, greedy.mean(), greedy[counts].mean()],
-    )
+    rows = [*zip((problem.name for problem in cases), found, greedy)]
+    means = {"": slice(None), " without the last two": slice(-2), ", where softmaxes apply": counts}
+    rows += [
+        (f"**Mean{name}**", found[at].mean(0), greedy[at].mean()) for name, at in means.items()
+    ]
+    rows.append(("**Worst**", found.min(0), greedy.min()))
     table(
         [title, *METHODS, "Greedy"],
         [
@@ -112,7 +114,10 @@ def compare(data: Path, title: str, steps: int, batch: int | None, seeds: int) -
             for name, row, g in rows
         ],
     )
-    print("Largest deficit:", (np.nanmax(found[:, 1:], axis=1) - found[:, 0]).max(0).round(3))
+
+
+def short(data: Path) -> None:
+    compare(data, "100 batches of 64: f(x), top k", 100, 64, seeds=3)
 
 
 def batches(data: Path) -> None:
@@ -162,7 +167,7 @@ def traps(data: Path, seeds: int = 3) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, [batches, exact, traps, gates])
+    run_parts(__doc__, [short, batches, exact, traps, gates, scout])
 
 
 if __name__ == "__main__":

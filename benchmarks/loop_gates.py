@@ -1,12 +1,13 @@
 """`Gate` beside Gumbel-softmax selectors, scored by a fresh network on the chosen inputs."""
 
 import multiprocessing
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import datasets
 import numpy as np
 import torch
-from report import table
+from report import mean_and_error, table
 from sklearn.model_selection import GroupShuffleSplit
 from torch import Tensor, nn
 
@@ -40,13 +41,15 @@ class Selectors(nn.Module):
         return X @ nn.functional.gumbel_softmax(self.logits, self.temperature).T
 
 
-def by_gate(X: Tensor, y: Tensor, k: int) -> Tensor:
+def by_gate(X: Tensor, y: Tensor, k: int, with_scout: bool = False) -> tuple[Tensor, int]:
+    """The chosen inputs, and how often the scout won."""
     gate, head = tb.Gate(X.shape[1], k, steps=STEPS), network(X.shape[1])
     model, weights = nn.Sequential(gate, head), torch.optim.AdamW(head.parameters())
-    optimizer = tb.AutoBoost(gate.parameters(), gate.constraint, others=weights)
+    group = {"params": gate.parameters(), **({"boost": True} if with_scout else {})}
+    optimizer = tb.AutoBoost([group], gate.constraint, others=weights)
     optimizer.attach(model)
     train(model, optimizer, X, y, STEPS)
-    return gate.indices
+    return gate.indices, optimizer.scout_wins
 
 
 def by_selectors(X: Tensor, y: Tensor, k: int, lr: float) -> Tensor:
@@ -60,30 +63,53 @@ def by_selectors(X: Tensor, y: Tensor, k: int, lr: float) -> Tensor:
     return torch.tensor(chosen)
 
 
-def accuracies(data: Path, name: str, k: int, seed: int) -> list[float]:
+def split(data: Path, name: str, seed: int) -> list[Tensor]:
+    """The training inputs and labels, then the test ones."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     X, y, groups = datasets.mice(data) if name == "mice" else (*datasets.mnist(data), range(10_000))
     fit, test = next(GroupShuffleSplit(test_size=0.25, random_state=seed).split(X, y, groups))
     if name == "mice":
         X = np.nan_to_num((X - np.nanmean(X[fit], 0)) / np.nanstd(X[fit], 0))
-    X, y = torch.tensor(X), torch.tensor(y)
-    choices = [by_gate(X[fit], y[fit], k), torch.randperm(X.shape[1])[:k]]
-    choices += [by_selectors(X[fit], y[fit], k, lr) for lr in RATES]
-    scores = []
-    for inputs in choices:
-        fresh = network(k)
-        train(fresh, torch.optim.AdamW(fresh.parameters(), 0.003), X[fit][:, inputs], y[fit], 1500)
-        scores.append((fresh(X[test][:, inputs]).argmax(1) == y[test]).float().mean().item())
-    return scores
+    return [torch.tensor(part[rows]) for rows in (fit, test) for part in (X, y)]
+
+
+def accuracy(inputs: Tensor, X: Tensor, y: Tensor, X_test: Tensor, y_test: Tensor) -> float:
+    fresh = network(len(inputs))
+    train(fresh, torch.optim.AdamW(fresh.parameters(), 0.003), X[:, inputs], y, 1500)
+    return (fresh(X_test[:, inputs]).argmax(1) == y_test).float().mean().item()
+
+
+def beside_rivals(data: Path, name: str, k: int, seed: int) -> list[float]:
+    X, y, *tests = split(data, name, seed)
+    choices = [by_gate(X, y, k)[0], torch.randperm(X.shape[1])[:k]]
+    choices += [by_selectors(X, y, k, lr) for lr in RATES]
+    return [accuracy(inputs, X, y, *tests) for inputs in choices]
+
+
+def with_scout(data: Path, name: str, k: int, seed: int) -> list[float]:
+    X, y, *tests = split(data, name, seed)
+    inputs, wins = by_gate(X, y, k, with_scout=True)
+    return [accuracy(inputs, X, y, *tests), wins]
+
+
+def over_splits(data: Path, run: Callable[..., list[float]]) -> Iterator[tuple[str, np.ndarray]]:
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        for name, k, seeds in (("MNIST", 20, 4), ("mice", 10, 24)):
+            runs = pool.starmap(run, [(data, name, k, seed) for seed in range(seeds)], 1)
+            yield f"{name}, {k} inputs", np.array(runs).T
 
 
 def gates(data: Path) -> None:
     rows = []
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        for name, k, seeds in (("MNIST", 20, 4), ("mice", 10, 24)):
-            runs = np.array(pool.starmap(accuracies, [(data, name, k, s) for s in range(seeds)], 1))
-            best = 2 + runs[:, 2:].mean(0).argmax()
-            cells = [f"{c.mean():.3f} ± {c.std() / seeds**0.5:.3f}" for c in runs.T[[0, best, 1]]]
-            rows.append([f"{name}, {k} inputs", *cells])
+    for name, (gate, random, *rates) in over_splits(data, beside_rivals):
+        rows.append([name, *map(mean_and_error, (gate, max(rates, key=np.mean), random))])
     table(["Test accuracy", "Gate", "Gumbel-softmax, best rate", "Random"], rows)
+
+
+def scout(data: Path) -> None:
+    rows = [
+        [name, mean_and_error(scores), f"{np.count_nonzero(wins)} of {len(wins)}"]
+        for name, (scores, wins) in over_splits(data, with_scout)
+    ]
+    table(["Gate with the scout on", "Test accuracy", "Runs in which it won"], rows)

@@ -81,3 +81,6 @@ def problems(data: Path) -> Iterator[Problem]:
     f = tb.Coverage(arcs.T + sp.eye_array(len(departments)))
     yield from (budget("e-mail", f, 20), quotas("e-mail", f, departments, 1))
     yield knapsacks("e-mail", f, 3, 40)
+    for name, shape, k in (("a square", (2000, 2), 10), ("a cube", (1500, 3), 12)):
+        f = tb.FacilityLocation.from_features(np.random.default_rng(2).random(shape))
+        yield budget(f"{shape[0]:,} points in {name}", f, k)

@@ -59,6 +59,12 @@ def duration(seconds: float) -> str:
     return f"{seconds * 1e6:.3g} µs"
 
 
+def mean_and_error(values: Any) -> str:
+    """The mean, and its standard error."""
+    error = statistics.pstdev(map(float, values)) / len(values) ** 0.5
+    return f"{statistics.fmean(values):.3f} ± {error:.3f}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:

@@ -9,7 +9,7 @@ from tqdm import trange
 
 import torch_boost as tb
 
-K = 20
+K, EPOCHS = 20, 30
 
 
 def main() -> None:
@@ -21,8 +21,8 @@ def main() -> None:
     loader = DataLoader(range(n), batch_size=128, shuffle=True)
 
     x = torch.nn.Parameter(torch.zeros(n))
-    opt = tb.AutoBoost([x], budget)
-    for _ in (bar := trange(20 if arguments.quick else 60, desc="epochs")):
+    opt = tb.AutoBoost([x], budget, subset_by=EPOCHS * len(loader))
+    for _ in (bar := trange(EPOCHS, desc="epochs")):
         for batch in loader:
             opt.train()
             opt.zero_grad()
@@ -30,7 +30,7 @@ def main() -> None:
             opt.step()
         bar.set_postfix(utility=f"{utility(x.detach()) / n:.0f}")
 
-    chosen = sorted(x.topk(K).indices.tolist(), key=digits.target.__getitem__)
+    chosen = sorted(x.nonzero()[:, 0].tolist(), key=digits.target.__getitem__)
     best = tb.select(utility, budget)
     at_random = sum(utility.value(torch.randperm(n)[:K]) for _ in range(100)) / 100
     values = {

@@ -2,11 +2,22 @@ import os
 
 import pytest
 import torch
+import torch.distributed as dist
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 torch.set_num_threads(1)
+GROUPS = []
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def one_rank():
+    """The group is kept, as a DDP wrapper that frees it can deadlock with gloo's threads."""
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    GROUPS.append(dist.group.WORLD)
+    yield
+    dist.destroy_process_group()

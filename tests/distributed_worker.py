@@ -46,6 +46,30 @@ def deliver_late(kind, rows, lag, wrap=lambda model: model):
     return next(wrapped.parameters()).detach()
 
 
+def beside_shards(rank, shard, way):
+    """FSDP ignores the constrained parameter. Returns it, and the answer to a NaN in one shard."""
+    torch.manual_seed(0)
+    model = Selector(SIMILARITY[rank::2])
+    model.head = torch.nn.Linear(3, 2, bias=False).double()
+    model.head = shard(model.head)
+    if way == "others":
+        others = torch.optim.SGD(model.head.parameters(), 0.1)
+        optimizer = tb.AutoBoost([model.x], tb.Budget(2), lr=0.05, others=others, seed=1)
+    else:
+        optimizer = build("ascent", [model.x])
+        optimizer.attach(model)
+    for spoil in [0] * 8 + [torch.nan]:
+        optimizer.train()
+        optimizer.zero_grad()
+        outputs = model.head(torch.ones(3).double())
+        (model() + spoil * (outputs[1] if way == "others" else model.x[0]) + outputs[0]).backward()
+        try:
+            optimizer.step()
+        except ValueError as error:
+            return model.x.detach(), str(error)
+    return model.x.detach(), "stepped"
+
+
 def refusal(kind, shard):
     model = torch.nn.Linear(6, 2, bias=False)
     try:
@@ -71,6 +95,8 @@ def main(folder):
     for kind in ("delayed", "delayed auto"):
         results["late", kind] = deliver_late(kind, SIMILARITY[rank::2], 1 + rank, ddp)
     results["refusals"] = [refusal(kind, shard) for kind in KINDS for shard in shardings]
+    for way in ("others", "attach"):
+        results["shards", way] = [beside_shards(rank, shard, way) for shard in shardings]
     if rank == 0:  # a whole job on one rank must not wait for the others
         tb.select(tb.FacilityLocation(SIMILARITY), tb.Budget(2))
     torch.save(results, f"{folder}/{rank}.pt")

@@ -34,9 +34,10 @@ def sets():
     }
 
 
-def objectives():
+def objectives(seed=None):
+    rng = RNG if seed is None else np.random.default_rng(seed)
     return {
-        "facility": tb.FacilityLocation(M, RNG.random(9)),
+        "facility": tb.FacilityLocation(M, rng.random(9)),
         "neighbors": tb.FacilityLocation.from_features(G, neighbors=3),
         "coverage": tb.Coverage(sp.csr_array(M)),
         "influence": tb.Influence(G / 2, samples=60, seed=0),

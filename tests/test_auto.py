@@ -1,15 +1,11 @@
-"""AutoBoost: its step, its scout, and a network beside it."""
-
-import copy
-import pickle
+"""AutoBoost: its step, and its scout."""
 
 import numpy as np
 import pytest
 import torch
 from oracles import all_subsets, assert_close, strict_trap, tensor, trap, trap_start
-from runs import advance, backward, start, utility
+from runs import advance, start, utility
 from torch import nn
-from torch.utils.checkpoint import checkpoint
 
 import torch_boost as tb
 
@@ -58,7 +54,7 @@ def test_deferred_feedback_reaches_the_iterate_that_asked_for_it():
 def test_the_scouts_rounds_are_announced_and_leave_the_iterate_alone():
     x, scouts = start(), 0
     optimizer = tb.AutoBoost([x], tb.Budget(2), lr=0.01, seed=0)
-    for _ in range(60):
+    for _ in range(69):
         before, announced = x.detach().clone(), optimizer.scouting
         optimizer.train()
         assert torch.equal(x, before) != announced
@@ -120,26 +116,51 @@ def test_one_huge_weight_does_not_blind_it_to_the_rest(heavy):
     assert_close(tb.maximize(f, tb.Budget(3), torch.zeros(10), seed=0).x, expected, 1e-6)
 
 
-@pytest.mark.parametrize(("noise", "doubt"), [(0, True), (0.3, True), (0.3, False)])
-def test_only_under_noise_and_only_at_first_does_it_keep_rivals_in_play(noise, doubt):
+@pytest.mark.parametrize("delay", [1, 3])
+def test_without_a_horizon_noise_does_not_hold_it_back(delay):
     worth, x = tensor([1, 0.7, 0.1]), nn.Parameter(torch.zeros(3).double())
-    optimizer = tb.AutoBoost([{"params": [x], "doubt": doubt}], tb.Budget(1), seed=0)
-
-    def mean_share(steps):
-        def f(v):
-            return v @ (worth * (1 + noise * torch.randn(3)))
-
-        return torch.stack([advance(optimizer, x, 1, f) for _ in range(steps)])[-30:, 0].mean()
-
-    assert (mean_share(70) < 0.9) == (noise > 0 and doubt)
-    assert mean_share(250) > 0.99
-
-
-def test_late_feedback_brings_no_doubt():
-    worth, x = tensor([1, 0.7, 0.1]), nn.Parameter(torch.zeros(3).double())
-    optimizer = tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(1), seed=0), 3)
+    optimizer = tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(1), seed=0), delay)
     advance(optimizer, x, 70, lambda v: v @ (worth * (1 + 0.3 * torch.randn(3))))
     assert x[0] > 0.95
+
+
+def test_it_follows_a_drifting_optimum():
+    x = nn.Parameter(torch.zeros(8).double())
+    optimizer, phases = tb.AutoBoost([x], tb.Box(), seed=0), torch.arange(8.0)
+    for t in range(900):
+        best = 0.5 + 0.3 * (phases + max(t - 300, 0) / 100).sin()  # it rests, then moves
+        advance(optimizer, x, 1, lambda v, best=best: -(v - best).square().sum())
+        assert t < 400 or (x - best).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("period", [4, 10, 20])
+def test_no_batch_of_a_fixed_order_is_always_the_scouts(period):
+    x, own = start(), np.zeros(period)
+    optimizer = tb.AutoBoost([x], tb.Budget(2), seed=period)
+    for t in range(30 * period):
+        own[t % period] += not optimizer.scouting
+        advance(optimizer, x)
+    assert own.min() >= 18
+
+
+def test_two_steps_of_the_rule_by_hand():
+    x, g = nn.Parameter(torch.full((4,), 0.5).double()), tensor([1, 2, 2, 4])
+    optimizer, step = tb.AutoBoost([x], tb.Box(), lr=0.1), 0.1 * 0.14 * 2 * g / 5
+    assert_close(advance(optimizer, x, 1, g.dot) - 0.5, step, 1e-7)
+    assert_close(advance(optimizer, x, 1, g.dot) - 0.5, (2 + 0.55) * step, 1e-7)
+    assert_close(optimizer.state[x]["move"], 1.55 * step, 1e-7)
+
+
+def test_rows_are_independent():
+    worth, rows = torch.rand(2, 3, 9).double(), nn.Parameter(torch.zeros(2, 3, 9).double())
+    worth[0] *= 1e6
+
+    def run(x, w):
+        optimizer = tb.AutoBoost([x], tb.Budget(2), seed=0)
+        return advance(optimizer, x, 25, lambda v: (w * v.log1p()).sum())
+
+    alone = [run(nn.Parameter(torch.zeros(9).double()), w) for w in worth.flatten(0, 1)]
+    assert_close(run(rows, worth).flatten(0, 1), torch.stack(alone), 1e-9)
 
 
 def test_under_noise_it_nears_an_interior_optimum_faster_than_plain_ascent():
@@ -162,124 +183,17 @@ def test_it_leaves_the_even_spread_among_near_equal_items():
     assert error < 1.1 / (6 * 16)  # the mean squared distance to a regular grid's nodes
 
 
-def gated(others=torch.optim.AdamW, **options):
-    torch.manual_seed(0)
-    network = nn.Sequential(nn.Linear(12, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Linear(16, 1))
-    model = nn.Sequential(tb.Gate(12, options.pop("k", 2), steps=300), network)
-    theirs = others(network.parameters(), lr=0.01)
-    optimizer = tb.AutoBoost(model[0].parameters(), model[0].constraint, others=theirs, **options)
-    optimizer.attach(model)
-    return model, optimizer
-
-
-def train(model, optimizer, steps, seed=1):
-    torch.manual_seed(seed)
-    for rows in torch.randn(steps, 64, 12):
-
-        def closure(rows=rows):
-            optimizer.zero_grad()
-            loss = (model(rows)[:, 0] - 2 * rows[:, 3] + rows[:, 8]).square().mean()
-            loss.backward()
-            return loss
-
-        optimizer.step(closure)
-    return torch.cat([value.flatten() for value in model.state_dict().values()])
-
-
-@pytest.mark.parametrize(
-    ("k", "expected"),
-    [
-        (2, [3, 8]),
-        (tb.Budget(3, weights=[2] * 6 + [1] + [4] * 5), [3, 6]),
-        (tb.Partition(np.arange(12) // 6, 1), [3, 8]),
-    ],
-    ids=repr,
-)
-def test_a_gate_finds_the_inputs_that_matter(k, expected):
-    model, optimizer = gated(k=k)
-    train(model, optimizer, 300)
-    assert model[0].indices.tolist() == expected
-    assert model[0].eval()(torch.ones(12)).tolist() == [j in expected for j in range(12)]
-
-
-def test_scouting_leaves_the_network_and_its_statistics_alone():
-    model, optimizer = gated()
-    for step in range(21):
-        before = copy.deepcopy(model[1].state_dict())
-        train(model, optimizer, 1, step)
-        same = [torch.equal(before[name], v) for name, v in model[1].state_dict().items()]
-        assert all(same) if optimizer.scouted else sum(same) <= 1
-
-
-def test_others_is_part_of_the_groups_the_schedule_and_the_checkpoint(tmp_path):
-    (model, optimizer), (twin, resumed) = gated(), gated(seed=5)
-    train(model, optimizer, 17)
-    torch.optim.lr_scheduler.ConstantLR(optimizer, 0.5)
-    assert [group["lr"] for group in optimizer.others.param_groups] == [0.005]
-    torch.save([model.state_dict(), optimizer.state_dict()], tmp_path / "run.pt")
-    for part, state in zip((twin, resumed), torch.load(tmp_path / "run.pt")):
-        part.load_state_dict(state)
-    assert resumed.param_groups[1] is resumed.others.param_groups[0] and twin[0].batches == 17
-    copies = [(twin, resumed), pickle.loads(pickle.dumps((model, optimizer)))]
-    expected = train(model, optimizer, 25)
-    assert all(torch.equal(train(*pair, 25), expected) for pair in copies)
-
-
-def test_others_may_call_the_closure_again():
-    x, weights = start(), start()
-    optimizer = tb.AutoBoost([x], tb.Budget(2), others=torch.optim.LBFGS([weights]))
-    optimizer.step(
-        lambda: backward(optimizer, x, lambda v: utility(v) - (weights - 3).square().sum())
-    )
-    assert_close(weights, [3] * 6, 1e-6)
-    assert (x > start()).all()
-
-
-@pytest.mark.parametrize("reentrant", [False, True])
-def test_a_gate_under_activation_checkpointing(reentrant):
-    gates, rows = [tb.Gate(40, 2, steps=4) for _ in range(2)], torch.ones(64, 40).requires_grad_()
-    for run in (gates[0], lambda v: checkpoint(gates[1], v, use_reentrant=reentrant)):
-        torch.manual_seed(0)
-        for _ in range(3):
-            run(rows).square().sum().backward()
-    assert gates[1].batches == 3 and torch.equal(gates[0].weight.grad, gates[1].weight.grad)
-
-
-@pytest.mark.parametrize(
-    "export",
-    [
-        lambda gate, rows: torch.export.export(gate, (rows,)).module(),
-        lambda gate, rows: torch.jit.trace(gate, rows),
-        lambda gate, rows: torch.jit.script(gate),
-    ],
-)
-@pytest.mark.filterwarnings("ignore")
-def test_a_loaded_gate_can_be_exported(export):
-    trained, gate = (tb.Gate(4, tb.Budget(2, weights=[1, 1, 2, 1]), steps=1) for _ in range(2))
-    trained.weight.data = torch.tensor([0.0, 0.9, 0.2, 0.7])
-    gate.eval().load_state_dict(trained.state_dict())
-    assert export(gate, torch.ones(1, 4))(torch.full((1, 4), 3.0)).tolist() == [[0, 3, 0, 3]]
-
-
-@pytest.mark.parametrize("rounds", [9, 14])
+@pytest.mark.parametrize("earlier", [0, 1, 2])
 @pytest.mark.parametrize("in_place", [False, True])
-def test_a_budget_that_tightens_on_a_scouts_round_is_kept(rounds, in_place):
+def test_a_budget_that_tightens_on_a_scouts_round_is_kept(earlier, in_place):
     x, total = start(), torch.tensor(3.0, requires_grad=in_place)
     optimizer = tb.AutoBoost([x], tb.Budget(total), seed=0)
-    advance(optimizer, x, rounds)
+    while not (optimizer.scouting and (earlier := earlier - 1) < 0):
+        advance(optimizer, x)
     total.data.fill_(1)
     if not in_place:
         optimizer.param_groups[0]["constraint"] = tb.Budget(1)
     assert advance(optimizer, x).sum() == pytest.approx(1) and optimizer.scouted
-
-
-def test_a_gate_on_channels():
-    gate, images = tb.Gate(8, 2, steps=1, dim=1), torch.ones(500, 8, 2, 2)
-    masks = gate(images)
-    assert (masks == masks[..., :1, :1]).all() and masks.mean().item() == pytest.approx(
-        0.5, abs=0.03
-    )
-    assert gate.eval()(images).sum() == 500 * 2 * 4
 
 
 @pytest.mark.parametrize(

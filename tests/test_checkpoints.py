@@ -10,7 +10,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from oracles import assert_close
 from runs import KINDS, PAPER_KINDS, Model, advance, backward, build, plain_run, start, utility
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 import torch_boost as tb
 
@@ -146,10 +146,56 @@ def test_every_released_format_still_loads(kind):
         x = torch.nn.Parameter(saved["x"])
         optimizer = build(kind, [x], seed=99)
         optimizer.load_state_dict(saved["optimizer"])
+        assert_nothing_was_lost(saved["optimizer"], optimizer.state_dict())
         for played in saved["deferred"]:
             optimizer.deliver(played, lambda o=optimizer, x=x: backward(o, x))
-        assert_close(advance(optimizer, x, 5), saved["later"], 1e-12)
-        assert_close(optimizer.solution()[0], saved["solution"], 1e-12)
+        # The same file under a later rule of AutoBoost goes the same way, but not as far.
+        is_same_rule = kind in PAPER_KINDS or version == current
+        slack = 1e-12 if is_same_rule else 0.6 * (saved["later"] - saved["x"]).abs().max().item()
+        assert_close(advance(optimizer, x, 5), saved["later"], slack)
+        assert_close(optimizer.solution()[0], saved["solution"], slack)
+
+
+def assert_nothing_was_lost(saved, loaded):
+    old, new = saved["torch_boost"], loaded["torch_boost"]
+    assert all(
+        old[name] == new[name] for name in old.keys() & {"draws", "run", "contest", "limits"}
+    )
+    for name, entries in old.get("ledger", {}).items():
+        assert entries.keys() == new["ledger"][name].keys()
+        for key, entry in entries.items():
+            twin = new["ledger"][name][key]
+            asked = entry.get("errands", entry.get("scout_queries", []))
+            assert len(asked) == len(twin.get("scout_queries", []))
+            for field in entry.keys() & {"grads", "query"}:
+                torch.testing.assert_close(entry[field], twin[field], rtol=0, atol=0)
+    if climb := old["memory"].get(0, {}).get("climb"):
+        entries = new["memory"][0]
+        assert entries["step"] == climb["steps"] and torch.equal(
+            entries["move"], climb["motion"][0]
+        )
+        assert torch.equal(entries["scout"]["point"], old["memory"][0]["scout"])
+
+
+@pytest.mark.parametrize("with_others", [False, True])
+@pytest.mark.parametrize("broadcast", [False, True])
+def test_a_full_state_dict_of_torchs_distributed_checkpoint(with_others, broadcast, one_rank):
+    def pair(seed):
+        model = Model()
+        model.other = start().requires_grad_(with_others)
+        others = torch.optim.Adam([model.other]) if with_others else None
+        return model, build("delayed auto", [model.x], others=others, seed=seed)
+
+    def run(model, optimizer):
+        advance(optimizer, model.x, 7, lambda v: utility(v) + utility(model.other))
+        return torch.cat([model.x, model.other])
+
+    first, second = pair(1), pair(2)
+    run(*first)
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=broadcast)
+    weights, state = copy.deepcopy(get_state_dict(*first, options=options))
+    set_state_dict(*second, model_state_dict=weights, optim_state_dict=state, options=options)
+    assert torch.equal(run(*second), run(*first))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,13 +7,12 @@ import weakref
 import pytest
 import runs
 import torch
-import torch.distributed as dist
 from oracles import assert_close
 from runs import KINDS, PAPER_KINDS, Model, advance, backward, start, utility
+from torch.distributed.algorithms.ddp_comm_hooks.debugging_hooks import noop_hook
 from torch.utils.checkpoint import checkpoint
 
 pytestmark = pytest.mark.parametrize("kind", KINDS)
-GROUPS = []
 
 
 def build(kind, params, **options):
@@ -164,25 +163,33 @@ def test_samples_are_stratified_and_need_a_closure(kind):
         advance(optimizer, model.x)
 
 
-@pytest.mark.parametrize("mixed", [False, True])
-def test_a_graph_from_before_train_is_refused(kind, mixed):
+def test_autograd_refuses_a_graph_from_before_train_that_saved_the_parameter(kind):
     x = start()
     optimizer = build(kind, [x])
-    early = (x + 1).log().sum()  # it saves no parameter, so autograd itself has no complaint
+    early = x.log().sum()
     optimizer.train()
-    (-early - (utility(x) if mixed else 0)).backward()
-    with pytest.raises(RuntimeError, match="query point"):
-        optimizer.step()
-    assert torch.equal(advance(optimizer, x, 4), plain_run(kind, 4)) and early.grad_fn
+    with pytest.raises(RuntimeError, match="inplace"):
+        early.backward()
 
 
-@pytest.fixture
-def one_rank():
-    """The group is kept, as a DDP wrapper that frees it can deadlock with gloo's threads."""
-    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-    GROUPS.append(dist.group.WORLD)
-    yield
-    dist.destroy_process_group()
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_ddp_keeps_reducing_a_half_precision_parameter(kind, dtype, one_rank):
+    model, buckets = Model().to(dtype), []
+    wrapped = torch.nn.parallel.DistributedDataParallel(model)
+    wrapped.register_comm_hook(None, lambda _, bucket: buckets.append(0) or noop_hook(_, bucket))
+    optimizer = build(kind, model.parameters())
+    for _ in range(4):
+        optimizer.step(lambda: (optimizer.zero_grad(), wrapped().backward()))
+        optimizer.load_state_dict(optimizer.state_dict())
+    assert len(buckets) == 4
+
+
+def test_a_parameter_that_an_engine_has_replaced_by_a_shard_is_refused(kind):
+    x = start()
+    optimizer = build(kind, [x])
+    optimizer.param_groups[0]["params"] = [shard := x.detach()[:3].clone().requires_grad_()]
+    with pytest.raises(ValueError, match="DeepSpeed"):
+        advance(optimizer, shard, 1, torch.sum)
 
 
 @pytest.mark.parametrize("views", [False, True])
@@ -280,15 +287,3 @@ def test_a_loop_leaves_no_garbage_for_the_collector(kind):
             assert alive() is None
     finally:
         gc.enable()
-
-
-@pytest.mark.parametrize("generation", [0, 1, 2])
-def test_a_graph_from_before_train_is_refused_also_after_a_garbage_collection(kind, generation):
-    x = start()
-    optimizer = build(kind, [x])
-    loss = -(x + 1).log().sum()  # it saves no parameter, so autograd has no objection
-    gc.collect(generation)
-    optimizer.train()
-    loss.backward()
-    with pytest.raises(RuntimeError, match="query point"):
-        optimizer.step()

@@ -135,8 +135,8 @@ def test_lightning_keeps_the_query_point_out_of_running_statistics(kind, tmp_pat
     model = NormalisedGate(kind)
     fit(model, tmp_path, [BoostCallback()], max_epochs=1)
     pairs = list(zip(model.errors, plain_iterates(kind, 1, accumulate=1)))
-    if kind not in PAPER_KINDS:  # the scout's batch leaves no trace
-        assert model.norm.num_batches_tracked == 5 and pairs.pop(2)
+    if kind not in PAPER_KINDS:  # the scout's two batches leave no trace
+        assert model.norm.num_batches_tracked == 4 and pairs.pop(2) and pairs.pop(2)
     assert_close(*map(torch.stack, zip(*pairs)), 1e-12)
 
 

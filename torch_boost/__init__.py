@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from . import baselines, surrogate
-from ._legacy import register_moved_modules as _register_moved_modules
+from ._legacy import register_old_names as _register_old_names
 from .constraints import (
     Box,
     Budget,
@@ -39,9 +39,9 @@ from .reranking import rerank
 if TYPE_CHECKING:
     from .estimator import SubsetSelector
 
-_register_moved_modules()
+_register_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AutoBoost",
     "Boosted",

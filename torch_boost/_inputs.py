@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,17 @@ def wide_dtype(device: torch.device) -> torch.dtype:
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
     return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    kind = device.type
+    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+
+
+def quotient(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom, and 0 where `bottom` is 0."""
+    return torch.where(bottom != 0, top / bottom, 0)
 
 
 def like(data: Tensor, model: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 import torch
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import CPUDispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,8 +23,21 @@ def _digest_of_kernels() -> str:
     return hashlib.sha256(b"".join(s for s in sources if b"_jit import" in s)).hexdigest()
 
 
+class _Files(IndexDataCacheFile):
+    """Numba numbers its files, so two processes can give one name to different kernels."""
+
+    def save(self, key: Any, data: Any) -> None:
+        name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:12], 16))
+        self._save_data(name, data)
+        self._save_index(self._load_index() | {key: name})
+
+
 class _Cache(FunctionCache):
     """Numba's own looks only at the age of a kernel's file, and raises when it is damaged."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _Files
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), _digest_of_kernels()

@@ -1,9 +1,16 @@
 """The progress bar of long work."""
 
+import sys
+import threading
 from typing import Any
 
 from numba.core import event
 from tqdm.auto import tqdm
+
+
+class _Bar(tqdm):
+    # tqdm's own lock is a multiprocessing one, and making it fixes the program's start method.
+    _lock = threading.RLock()
 
 
 class Progress(event.Listener):
@@ -15,7 +22,8 @@ class Progress(event.Listener):
 
     def __init__(self, title: str, total: float, shown: bool | None) -> None:
         hidden, delay = (None, 2) if shown is None else (not shown, 0)
-        self._bar = tqdm(total=total, desc=title, disable=hidden, delay=delay, miniters=0)
+        hidden = True if sys.stderr is None else hidden  # as in a windowed program
+        self._bar = _Bar(total=total, desc=title, disable=hidden, delay=delay, miniters=0)
         self._title, self._depth = title, 0
 
     def __enter__(self) -> "Progress":

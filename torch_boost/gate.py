@@ -1,20 +1,20 @@
 """A layer that learns which features or channels to keep."""
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ._inputs import as_tensor, integer, to_numpy
+from ._inputs import as_tensor, integer
 from ._jit import untraced
-from ._passes import is_for_gradients, is_recomputation
+from ._passes import is_recomputation
+from ._warn import warn
 from .constraints import Budget, Constraint
 from .constraints.base import projected
-from .discrete.rounding import largest_that_fit
+from .gating import Gating, drawn_masks, has_values
 
 _CLOSING = 0.7  # the share of the steps
 
 
-class Gate(nn.Module):
+class Gate(Gating):
     """Keep `k` of `n` inputs, chosen while the network behind the gate trains.
 
     In training mode each example keeps input j with a chance that is proportional to `weight[j]`,
@@ -25,12 +25,9 @@ class Gate(nn.Module):
         n: the number of features or channels.
         k: how many to keep, or a constraint such as `Budget(total, weights=costs)` or
             `Partition(groups, limits)`.
-        steps: the number of training batches that will pass through the gate.
+        steps: the number of training batches that will pass through the gate. `AutoBoost` makes
+            `weight` a subset by then.
         dim: the input's dimension to mask; 1 for an image's channels.
-
-    Attributes:
-        weight: the only parameter. Train it under `constraint`.
-        batches: how many training batches have passed; it is part of the `state_dict`.
 
     >>> gate = Gate(4, 2, steps=100).eval()
     >>> gate.weight.data = torch.tensor([0.1, 0.9, 0.3, 0.7])
@@ -38,27 +35,14 @@ class Gate(nn.Module):
     (tensor([0., 1., 0., 1.]), tensor([1, 3]))
     """
 
-    __jit_unused_properties__ = ("indices",)
+    haste = 0.3  # a network's verdict on its inputs changes as it learns
 
     def __init__(self, n: int, k: int | Constraint, *, steps: int, dim: int = -1) -> None:
-        super().__init__()
-        self.n, self.steps, self.batches = integer(n, "n"), integer(steps, "steps"), 0
+        n = integer(n, "n")
+        if not isinstance(k, Constraint) and integer(k, "k") > n:
+            raise ValueError(f"k is {k}, but there are only n={n} inputs")
+        super().__init__(n, k if isinstance(k, Constraint) else Budget(k), steps)
         self.dim = integer(dim, "dim", at_least=-64)
-        if not isinstance(k, Constraint) and integer(k, "k") > self.n:
-            raise ValueError(f"k is {k}, but there are only n={self.n} inputs")
-        self.constraint = k if isinstance(k, Constraint) else Budget(k)
-        self.constraint.check_size(self.n, "n")
-        self._count = float(self.constraint.maximizer(np.ones(self.n)).sum())
-        level = torch.full((self.n,), self._count / self.n, device="cpu")
-        self.weight = nn.Parameter(projected(self.constraint, level).to(torch.empty(0)))
-        # The mask of eval mode, and the weights that it is for. Exporters take it as a constant.
-        self._is_open, self._ranked = torch.zeros(self.n, dtype=torch.bool, device="cpu"), b""
-
-    @property
-    def indices(self) -> Tensor:
-        """The chosen inputs, sorted: the largest weights, taken in order while they fit."""
-        self._rank()
-        return self._is_open.nonzero()[:, 0].to(self.weight.device)
 
     def forward(self, inputs: Tensor) -> Tensor:
         if torch.jit.is_scripting():
@@ -72,11 +56,6 @@ class Gate(nn.Module):
         is_open = self._is_open.to(inputs.device)
         return torch.where(is_open, inputs.movedim(self.dim, -1), 0).movedim(-1, self.dim)
 
-    def train(self, mode: bool = True) -> "Gate":
-        if not mode:
-            self._rank()
-        return super().train(mode)
-
     def _checked(self, inputs: Tensor) -> Tensor:
         inputs = as_tensor(inputs, "inputs")
         if not -inputs.ndim <= self.dim < inputs.ndim or inputs.shape[self.dim] != self.n:
@@ -87,42 +66,34 @@ class Gate(nn.Module):
         return inputs
 
     def _drawn(self, inputs: Tensor) -> Tensor:
-        shape = [1] * inputs.ndim
-        shape[self.dim] = self.n
-        chances = self._chances().view(shape)
-        shape[0] = len(inputs)  # a mask for each example
-        drawn = torch.rand(shape, device=chances.device) < chances
-        return inputs * (drawn + (chances - chances.detach())).to(inputs.dtype)
-
-    def _rank(self) -> None:
-        if not (torch.compiler.is_exporting() or self.weight.is_meta):
-            self._rank_values()
+        return inputs * drawn_masks(self._chances(inputs), inputs, self.dim)
 
     @untraced
-    @torch.inference_mode(False)
-    def _rank_values(self) -> None:
-        weights = to_numpy(self.weight)
-        if self._ranked != weights.tobytes():
-            is_open = np.zeros(self.n, bool)
-            is_open[largest_that_fit(weights, self.constraint)] = True
-            self._is_open, self._ranked = torch.from_numpy(is_open), weights.tobytes()
+    def _chances(self, inputs: Tensor) -> Tensor:
+        if self.batches == 0 and not is_recomputation():
+            _warn_unless_centred(inputs.detach().movedim(self.dim, -1).reshape(-1, self.n))
+        left, count = max(1 - self._count_batch() / (_CLOSING * self.steps), 0), self._capacity()
+        at_first = min(max(4 * count, self.n / 4), self.n / 2)
+        return (self.weight * max(at_first / max(count, 1), 1) ** left).clamp(0, 1)
 
-    @untraced
-    def _chances(self) -> Tensor:
-        is_repeated = is_recomputation()  # it must draw the mask that it drew before
-        left = max(1 - (self.batches - is_repeated) / (_CLOSING * self.steps), 0)
-        self.batches += is_for_gradients() and not is_repeated
-        at_first = min(max(4 * self._count, self.n / 4), self.n / 2)
-        widening = max(at_first / max(self._count, 1), 1) ** left
-        return (self.weight * widening).clamp(0, 1)
+    def _capacity(self) -> float:
+        """The most inputs that fit."""
+        return self.n * self.constraint.even_share(self.n) * self.constraint.extent(self.n).highest
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.batches, self.steps], device="cpu")
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self.batches, self.steps = map(int, state.tolist())
-        if not self.training:
-            self._rank()
+    def _even_point(self) -> Tensor:
+        level = torch.full((self.n,), self._capacity() / self.n, device="cpu")
+        return projected(self.constraint, level)
 
     def extra_repr(self) -> str:
         return f"{self.n}, {self.constraint!r}, steps={self.steps}"
+
+
+def _warn_unless_centred(rows: Tensor) -> None:
+    """A mask turns an input's mean into noise, which can drown what the input tells."""
+    if len(rows) > 1 and has_values(rows):
+        variance, mean = torch.var_mean(rows.float(), dim=0)
+        if ((variance.sum() > 0) & (mean.square().sum() > 4 * variance.sum())).item():
+            warn(
+                "the means of a gate's inputs dwarf their deviations, so its masks will drown the "
+                "signal in noise; subtract each input's mean before the gate"
+            )

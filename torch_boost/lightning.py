@@ -7,8 +7,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from ._warn import warn
 from .optim import DelayedFeedback
 from .optim.attach import Attachment
-from .optim.base import QueryOptimizer
-from .optim.shelter import Shelter
+from .optim.base import ProjectedOptimizer
+from .optim.buffers import BufferGuard
 
 __all__ = ["BoostCallback"]
 
@@ -22,10 +22,10 @@ class BoostCallback(Callback):
 
     def __init__(self) -> None:
         self._attachments: list[Attachment] = []
-        self._shelter, self._has_warned = Shelter(), False
+        self._guard, self._has_warned = BufferGuard(), False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_shelter": Shelter(), "_has_warned": False, **state})
+        vars(self).update({"_guard": BufferGuard(), "_has_warned": False, **state})
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Other callbacks may save the model in the middle of a batch.
@@ -37,7 +37,7 @@ class BoostCallback(Callback):
         for optimizer in _ours(trainer):
             optimizer.train()
             if optimizer.visits_iterate and optimizer.query.is_displaced:
-                self._shelter.close(pl_module)
+                self._guard.close(pl_module)
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Callbacks that come before this one may average the weights at the end of the batch.
@@ -61,15 +61,20 @@ class BoostCallback(Callback):
         self._show_iterate(trainer)  # a module can end the epoch at the start of a batch
 
     def on_validation_start(self, trainer: Trainer, *args: Any) -> None:
-        self._show_iterate(trainer)
+        self._enter_eval_mode(trainer)
 
     def _show_iterate(self, trainer: Trainer) -> None:
-        self._shelter.open()
+        self._guard.open()
+        for optimizer in _ours(trainer):
+            optimizer.query.restore()
+
+    def _enter_eval_mode(self, trainer: Trainer) -> None:
+        self._guard.open()
         for optimizer in _ours(trainer):
             optimizer.eval()
 
     def on_train_end(self, trainer: Trainer, *args: Any) -> None:
-        self._shelter.open()
+        self._enter_eval_mode(trainer)
         while self._attachments:
             self._attachments.pop().remove()
 
@@ -77,6 +82,6 @@ class BoostCallback(Callback):
         self.on_train_end(trainer)
 
 
-def _ours(trainer: Trainer) -> list[QueryOptimizer]:
+def _ours(trainer: Trainer) -> list[ProjectedOptimizer]:
     cores = [o.optimizer if isinstance(o, DelayedFeedback) else o for o in trainer.optimizers]
-    return [core for core in cores if isinstance(core, QueryOptimizer)]
+    return [core for core in cores if isinstance(core, ProjectedOptimizer)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ._inputs import as_floats, integer, number, precision_of, refuse
 from ._labels import aligned, first_labels, labels_of
-from .constraints.form import doubt
+from .constraints.form import rounding_error
 from .constraints.partition import read_labels
 
 Array = np.ndarray
@@ -126,9 +126,11 @@ class _Room:
         if costs is not None:
             values = as_floats(costs, "costs").astype(np.float64)
             refuse(~(values >= 0), "costs", "a negative value or NaN")
-            self.costs = values - doubt(np.where(values < np.inf, values, 0), precision_of(costs))
+            self.costs = values - rounding_error(
+                np.where(values < np.inf, values, 0), precision_of(costs)
+            )
             self.budget = number(budget, "budget", at_least=0)
-            self.budget += float(doubt(np.array(self.budget), precision_of(budget)))
+            self.budget += float(rounding_error(np.array(self.budget), precision_of(budget)))
         if sources is not None:
             names, self.sources = read_labels(sources, "sources")
             caps = [

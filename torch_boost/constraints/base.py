@@ -97,6 +97,15 @@ class Constraint(ABC):
 
         return self._derived(("extent", n), measure)
 
+    def even_share(self, n: int) -> float:
+        """The level of a point that spreads as much as the set holds evenly, over the highest."""
+
+        def measure() -> float:
+            highest = self.extent(n).highest
+            return float(self.maximizer(np.ones(n)).mean()) / highest if highest > 0 else 1.0
+
+        return self._derived(("even share", n), measure)
+
     def maximizer(self, g: np.ndarray) -> np.ndarray:
         """`linear_max` for one float64 NumPy vector."""
         return np.array(to_numpy(extreme_point(self, torch.from_numpy(np.array(g)))))
@@ -196,6 +205,8 @@ def _ask(method: Callable[[Tensor], Any], points: Tensor) -> Tensor:
     """Call a set's own method, in single precision if its data demands that."""
     try:
         answer = method(points)
+    except ProjectionError:
+        raise
     except RuntimeError:
         answer = method(points.float())
     return as_tensor(answer, "the set's answer").detach().to(points)

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import refuse
+from .._inputs import like, refuse
 from .._labels import first_labels, labels_of
 from .form import LinearForm
-from .interfaces import Duals
+from .interfaces import Duals, OnDevice
 from .linear import LinearConstraint, read_bounds
 
 
-class Box(LinearConstraint):
+class Box(LinearConstraint, OnDevice):
     """The set lower ≤ x ≤ upper.
 
     Args:
@@ -47,10 +47,23 @@ class Box(LinearConstraint):
             masked = y == -torch.inf
             self._check_mask(masked.cpu().numpy().reshape(-1, y.shape[-1]), rhs.numpy())
             y = y.masked_fill(masked, 0)
+        return self.project_on_device(y)
+
+    def project_on_device(self, y: Tensor) -> tuple[Tensor, None]:
         if self.dimension is None:
             return y.clamp(float(self._lower), float(self._upper)), None
-        lower, upper = (torch.from_numpy(bound).to(y) for bound in (self._lower, self._upper))
-        return y.clamp(lower, upper), None
+        return y.clamp(*self._bounds_like(y)), None
+
+    def linear_max_on_device(self, g: Tensor) -> Tensor:
+        lower, upper = self._bounds_like(g)
+        return torch.where(g > 0, upper, lower)
+
+    def _bounds_like(self, y: Tensor) -> list[Tensor]:
+        @torch.inference_mode(False)
+        def build() -> list[Tensor]:
+            return [like(torch.tensor(b, device="cpu"), y) for b in (self._lower, self._upper)]
+
+        return self._cached(("bounds", y.device, y.dtype), build)
 
     def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray:
         return np.where(g > 0, self._upper, self._lower)

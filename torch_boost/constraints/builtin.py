@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, number, refuse, to_numpy
+from .._inputs import as_tensor, like, number, refuse, to_numpy
 from .._jit import untraced
 from .._labels import labels_of
 from .._legacy import renamed
@@ -77,8 +77,13 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             x = x.reshape(shape)
         return x if x.dtype == y.dtype else x.to(y.dtype), duals
 
+    @property
+    def has_own_projection(self) -> bool:
+        """False if a subclass, or the user, has replaced `project`."""
+        return getattr(self.project, "__func__", None) is BuiltIn.project
+
     def project_warm(self, y: Tensor, duals: Duals) -> tuple[Tensor, Duals]:
-        if getattr(self.project, "__func__", None) is BuiltIn.project:
+        if self.has_own_projection:
             return self._project(y, duals, {})
         warm = {id(self): duals}
         token = _WARM.set(warm)
@@ -96,7 +101,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         directions = to_numpy(g)
         refuse(~np.isfinite(directions), "g", "a non-finite value (NaN or inf)")
         best = [self.maximizer(row) for row in directions.reshape(-1, g.shape[-1])]
-        return torch.from_numpy(np.array(best)).reshape(g.shape).to(g)
+        return like(torch.from_numpy(np.array(best)).reshape(g.shape), g)
 
     @untraced
     def contains(self, x: Any, atol: float = 1e-6) -> bool:

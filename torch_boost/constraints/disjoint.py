@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
-from .._inputs import to_numpy
+from .._inputs import like, to_numpy
+from .exact import budgets_device
 from .exact.budgets import Groups, project_groups
-from .form import LinearForm, doubt
-from .interfaces import Duals
+from .form import LinearForm, rounding_error
+from .interfaces import Duals, OnDevice
 from .linear import LinearConstraint
 
 
-class DisjointBudgets(LinearConstraint):
+class DisjointBudgets(LinearConstraint, OnDevice):
     """0 ≤ x ≤ upper, and Σ weights·x within each group's limit."""
 
     _precision = LinearForm.precision
@@ -25,7 +27,9 @@ class DisjointBudgets(LinearConstraint):
         if groups.equal and groups.weights is not None and not self.is_learnable:
             # Costs that add up to the total in their own dtype may fall just short in float64.
             room, (rhs,) = self._room(np.zeros(len(groups.weights), bool)), self._fixed_rhs.numpy()
-            slack = doubt(groups.weights, self._precision[0]).sum() + doubt(rhs, self._precision[1])
+            slack = rounding_error(groups.weights, self._precision[0]).sum() + rounding_error(
+                rhs, self._precision[1]
+            )
             np.minimum(rhs, room, out=rhs, where=rhs <= room + slack)
         self._check_rhs(self.rhs()[None], size)
 
@@ -78,6 +82,24 @@ class DisjointBudgets(LinearConstraint):
 
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         return project_groups(self._groups, y, rhs, warm)
+
+    def project_on_device(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return budgets_device.project(y, self._layout_like(y))
+
+    def linear_max_on_device(self, g: Tensor) -> Tensor:
+        return budgets_device.fill(g, self._layout_like(g))
+
+    def normal_squares_on_device(self, g: Tensor, duals: Tensor) -> Tensor:
+        return budgets_device.normal_squares(g, duals, self._layout_like(g))
+
+    def _layout_like(self, y: Tensor) -> budgets_device.Layout:
+        def build() -> budgets_device.Layout:
+            rhs = self.rhs()[None]
+            self._check_rhs(rhs, y.shape[1])
+            limits = like(torch.from_numpy(rhs), y)
+            return budgets_device.Layout(*self._groups.tensors(y), limits, self._groups.equal)
+
+        return self._derived(("layout", y.device, y.dtype, y.shape[1]), build)
 
     def normal_squares(self, g: Tensor, duals: Duals) -> np.ndarray:
         groups, n = self._groups, g.shape[1]

@@ -81,7 +81,7 @@ class LinearForm:
         return upper
 
 
-def doubt(values: np.ndarray, precision: float) -> np.ndarray:
+def rounding_error(values: np.ndarray, precision: float) -> np.ndarray:
     """How far each number may be from the one that was meant. 3 and 0.5 are exact; 0.1 is not."""
     sizes = np.abs(values)
     is_exact = (16 * values == np.round(16 * values)) & (sizes * precision <= 1)

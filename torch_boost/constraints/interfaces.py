@@ -44,6 +44,24 @@ class CvxpyStatement(ABC):
         """The set as constraints on the cvxpy vector `x`."""
 
 
+class OnDevice(ABC):
+    """The built-in sets that an optimizer can use off the CPU, with no value read back.
+
+    Each method takes a matrix of finite rows, and checks nothing.
+    """
+
+    @abstractmethod
+    def project_on_device(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The projection and its duals."""
+
+    @abstractmethod
+    def linear_max_on_device(self, g: Tensor) -> Tensor: ...
+
+    def normal_squares_on_device(self, g: Tensor, duals: Tensor) -> Tensor:
+        """The squared length of each row's part that is normal to what `duals` show tight."""
+        return g.new_zeros(len(g))
+
+
 def row_squares(g: Tensor) -> np.ndarray:
     """The answer of `WarmStart.normal_squares` when nothing is tight."""
     squares = np.zeros((len(g), 2))

@@ -9,7 +9,7 @@ import numpy as np
 from .._inputs import as_array, refuse
 from .._labels import Labels, aligned, labels_of, matching_order
 from .builtin import BuiltIn
-from .form import LinearForm, doubt, least_squares
+from .form import LinearForm, least_squares, rounding_error
 from .interfaces import Linear
 
 
@@ -74,10 +74,10 @@ class LinearConstraint(BuiltIn, Linear):
         sizes = abs(entries)
         rounding = (eps + (16 + len(x)) * np.finfo(np.float64).eps) * (sizes @ amounts)
         if max(form.precision) > 1e-15:
-            in_doubt = sizes.copy()
-            values = in_doubt if isinstance(sizes, np.ndarray) else in_doubt.data
-            values[:] = doubt(values, form.precision[0])
-            rounding += in_doubt @ amounts + doubt(rhs, form.precision[1])
+            errors = sizes.copy()
+            values = errors if isinstance(sizes, np.ndarray) else errors.data
+            values[:] = rounding_error(values, form.precision[0])
+            rounding += errors @ amounts + rounding_error(rhs, form.precision[1])
         # A row of tiny numbers is judged at its own scale, not at 1.
         scale = np.maximum(np.abs(rhs), sizes.sum(axis=1))
         excess = form.excess(entries @ x[used] - rhs) - rounding

@@ -14,7 +14,6 @@ from .job import Job
 
 _FINALIST_SAMPLES = 16
 _CLIMB_FROM = 60  # steps; in a shorter run a line search gets further on an exact f
-_DOUBT_FROM = 300  # steps; the doubt pays only if it has time to fade
 _LEAST_BOOSTED = 20  # steps; fewer may not get out of a trap
 _LONGEST_STEP = 1e3  # in diameters; the projection of a longer one is a vertex already
 
@@ -51,7 +50,6 @@ def boost_and_refine(
     left = job.steps - boosted
     if climbs:
         group = {"params": [start.clone().requires_grad_()], "boost": False}
-        group["doubt"] = oracle.is_noisy and left >= _DOUBT_FROM
         climber = AutoBoost([group], job.constraint, lr, maximize=True, seed=job.seed)
         iterates = _iterates(job, climber)
     else:

@@ -13,7 +13,7 @@ from ..constraints import Box, ConvexSet, CvxpyStatement, Linear, LinearForm, Po
 from ..constraints.base import Constraint, check_constraint
 from ..constraints.disjoint import DisjointBudgets
 from ..constraints.exact.budgets import Groups
-from ..constraints.form import doubt
+from ..constraints.form import rounding_error
 
 Array = np.ndarray
 _NONE_FEASIBLE = "no subset satisfies the constraint, with include and exclude"
@@ -82,8 +82,8 @@ class SubsetProblem:
         if form.equal.any():
             usage = sp.vstack([usage, -usage[form.equal]], format="csc")
             rhs = np.r_[rhs, -rhs[form.equal]]
-        rows, values = usage.indices, usage.data - doubt(usage.data, form.precision[0])
-        limits = rhs + doubt(rhs, form.precision[1])
+        rows, values = usage.indices, usage.data - rounding_error(usage.data, form.precision[0])
+        limits = rhs + rounding_error(rhs, form.precision[1])
         is_whole = np.bincount(rows, values != values.round(), len(rhs)) == 0
         limits = np.where(is_whole, np.floor(limits), limits)
         # Powers of two bring the rows to one scale without changing a digit.

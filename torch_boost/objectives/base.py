@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._inputs import as_indices, as_mask, as_tensor, integer, number, to_numpy
+from .._inputs import as_indices, as_mask, as_tensor, integer, number, to_numpy, without_autocast
 from .._labels import Labels, aligned, first_labels, is_pandas, matching_order
 from .._legacy import renamed
 from .combined import ReorderedState, SumState
@@ -66,7 +66,8 @@ class Objective(nn.Module):
             batch = as_indices(batch, "batch", self.rows)
             if batch.size == 0:
                 raise ValueError("batch is empty")
-        return self._evaluate(x.float() if x.element_size() < 4 else x, batch).to(x.dtype)
+        with without_autocast(x.device):  # a sum over many rows has no digits to spare
+            return self._evaluate(x.float() if x.element_size() < 4 else x, batch).to(x.dtype)
 
     def value(self, indices: Any) -> float:
         """The set function's value for positions, a mask, or labels that are not integers."""

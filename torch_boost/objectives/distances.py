@@ -11,10 +11,12 @@ from .._inputs import (
     as_csr,
     as_tensor,
     is_sparse,
+    like,
     refuse,
     refuse_entries,
     shape_of,
     to_numpy,
+    without_autocast,
     working_dtype,
 )
 from .._labels import aligned, labels_of
@@ -46,8 +48,8 @@ def read_features(metric: str, **matrices: Any) -> dict[str, Any]:
             _read_sparse(matrix, name, metric) if stay_sparse else _read(matrix, name, metric)
         )
     if not stay_sparse:
-        like = next(iter(points.values()))
-        points = {name: rows.to(like) for name, rows in points.items()}
+        model = next(iter(points.values()))
+        points = {name: like(rows, model) for name, rows in points.items()}
     return points
 
 
@@ -121,7 +123,8 @@ def all_distances(served: Any, candidates: Any, metric: str) -> Tensor:
     keeps_graph = served.requires_grad or candidates.requires_grad
     if not keeps_graph and loses_digits(served, served.dtype):
         return _by_differences(served, candidates).square_()
-    squared = torch.addmm(candidates.square().sum(1), served, candidates.T, alpha=-2)
+    with without_autocast(served.device):
+        squared = torch.addmm(candidates.square().sum(1), served, candidates.T, alpha=-2)
     squared += served.square().sum(1, keepdim=True)
     if served is candidates:
         squared.diagonal().zero_()
@@ -143,8 +146,31 @@ def nearest(served: Any, candidates: Any, count: int, metric: str) -> tuple[Tens
         is_self = columns == np.arange(m)[:, None]
         is_self[~is_self.any(axis=1), -1] = True
         distances[is_self], columns[is_self] = 0, np.arange(m)
-    if isinstance(served, Tensor) and (
-        served.requires_grad or candidates.requires_grad or not served.is_cpu
-    ):
-        return (served[:, None] - candidates[columns]).abs().pow(power).sum(-1), columns
-    return torch.from_numpy(distances**power), columns
+    powers = torch.from_numpy(distances**power)
+    if not isinstance(served, Tensor):
+        return powers, columns
+    at = torch.from_numpy(columns).to(served.device)
+    return _Gaps.apply(served, candidates, at, like(powers, served), power), columns
+
+
+class _Gaps(torch.autograd.Function):
+    """Gives known distances their gradient a neighbour at a time, so nothing is n × k × d."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, served: Tensor, candidates: Tensor, columns: Tensor, known: Tensor, power: int
+    ) -> Tensor:
+        ctx.save_for_backward(served, candidates, columns)
+        ctx.power = power
+        return known.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        served, candidates, columns = ctx.saved_tensors
+        for_served, for_candidates = torch.zeros_like(served), torch.zeros_like(candidates)
+        for column, weight in zip(columns.T, grad.T):
+            gap = served - candidates[column]
+            slope = weight[:, None] * (gap.sign() if ctx.power == 1 else 2 * gap)
+            for_served = for_served + slope
+            for_candidates = for_candidates.index_add(0, column, slope, alpha=-1)
+        return for_served, for_candidates, None, None, None

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_floats, to_numpy
+from .._inputs import as_floats, like, to_numpy
 from .._jit import borrowing, untraced
 from .._memory import require_memory
 from .matrix import MatrixObjective
@@ -77,16 +77,33 @@ class FirstHit(MatrixObjective):
 
     def evaluate_in_torch(self, x: Tensor, batch: Array | None) -> Tensor:
         """Slower, but on any device, and differentiable in the data and to any order."""
-        entries, columns = self._select(batch, x), None
-        if entries.is_sparse:
-            entries, columns = _pad(entries)
+        entries, columns = self._in_order(batch)
+        entries = like(entries, x)
+        chances = x.unsqueeze(-2) if columns is None else x[..., columns.to(x.device)]
         if self._entries_are_chances:
-            chances = entries * (x.unsqueeze(-2) if columns is None else x[..., columns])
-            return self._total(1 - (1 - chances).prod(-1), batch)
-        entries, order = entries.sort(dim=-1, descending=True, stable=True)
-        chances = x[..., order if columns is None else columns.gather(-1, order)]
+            return self._total(1 - (1 - entries * chances).prod(-1), batch)
         misses = torch.cat([torch.ones_like(chances[..., :1]), 1 - chances[..., :-1]], -1)
         return self._total((entries * chances * misses.cumprod(-1)).sum(-1), batch)
+
+    def _in_order(self, batch: Array | None) -> tuple[Tensor, Tensor | None]:
+        """These rows' entries, largest first where that matters, and their columns."""
+        matrix = self.matrix
+        rows = slice(None) if batch is None else torch.from_numpy(batch).to(matrix.device)
+        if matrix.is_sparse:
+            if batch is not None and self._cached("is ragged", lambda: _is_ragged(matrix)):
+                matrix, rows = matrix.index_select(0, rows), slice(None)
+                places, columns = _padded_order(matrix)
+            else:
+                places, columns = self._cached("padded", lambda: _padded_order(matrix))
+            values = matrix.coalesce().values()
+            return torch.cat([values, values.new_zeros(1)])[places[rows]], columns[rows]
+        if self._entries_are_chances:
+            return matrix[rows], None
+        if batch is not None and matrix.requires_grad and matrix.is_leaf:
+            order = _order(matrix[rows])  # it is being trained, so the whole order would not last
+        else:
+            order = self._cached("order", lambda: _order(matrix))[rows]
+        return matrix[rows].gather(1, order), order
 
     def run(self, points: Array, batch: Array | None, with_gradient: bool) -> tuple[Array, Array]:
         """The values of the rows of `points`, and their gradients or zeros, by the kernel."""
@@ -99,15 +116,32 @@ class FirstHit(MatrixObjective):
         return values, gradients
 
 
-def _pad(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The entries of each sparse row and their columns, filled up with zeros to one length."""
-    rows, columns = matrix.indices()
-    lengths = torch.bincount(rows, minlength=len(matrix))
+def _is_ragged(matrix: Tensor) -> bool:
+    """Whether a few long rows would make the padded matrix far larger than the sparse one."""
+    rows = matrix.detach().coalesce().indices()[0]
+    return len(matrix) * int(torch.bincount(rows, minlength=1).max()) > 2**20 + 8 * len(rows)
+
+
+@torch.inference_mode(False)
+def _order(matrix: Tensor) -> Tensor:
+    return matrix.detach().argsort(dim=1, descending=True, stable=True)
+
+
+@torch.inference_mode(False)
+def _padded_order(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each sparse row's entries are stored, largest first, and their columns.
+
+    Short rows are filled up with the place after the last entry.
+    """
+    matrix = matrix.detach().coalesce()
+    (rows, columns), values = matrix.indices(), matrix.values()
+    lengths, stored = torch.bincount(rows, minlength=len(matrix)), torch.arange(len(rows)).to(rows)
     shape = len(matrix), max(1, int(lengths.max()))
     require_memory(64 * shape[0] * shape[1], "differentiating this matrix", "use minibatches")
-    places = rows, torch.arange(len(rows), device=rows.device) - (lengths.cumsum(0) - lengths)[rows]
-    entries = matrix.values().new_zeros(shape).index_put(places, matrix.values())
-    return entries, columns.new_zeros(shape).index_put(places, columns)
+    slots = rows, stored - (lengths.cumsum(0) - lengths)[rows]
+    places = rows.new_full(shape, len(rows)).index_put(slots, stored)
+    places = places.gather(1, _order(torch.cat([values, values.new_zeros(1)])[places]))
+    return places, torch.cat([columns, columns.new_zeros(1)])[places]
 
 
 class _Compiled(torch.autograd.Function):

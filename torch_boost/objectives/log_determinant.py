@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_mask, like, number, to_numpy
+from .._inputs import as_mask, like, number, to_numpy, without_autocast
 from .._labels import labels_of
 from .distances import all_distances, for_distances, read_features
 from .graphs import square
@@ -14,6 +14,7 @@ from .matrix import Adopted, MatrixObjective, require_dense_fits
 from .state import CALL_COST, SubsetState
 from .volume import Volume
 
+_CPU = torch.device("cpu")
 _METRICS = ("linear", "cosine", "rbf")
 
 
@@ -61,7 +62,8 @@ class LogDeterminant(MatrixObjective):
                 Only a call of an "rbf" objective at a point x forms the kernel.
             given: rows that are already held; the value is then what a subset adds to them.
         """
-        return FeatureLogDeterminant(features, metric, noise, given)
+        with without_autocast(features.device if isinstance(features, Tensor) else _CPU):
+            return FeatureLogDeterminant(features, metric, noise, given)
 
     def subset_state(self) -> SubsetState:
         kernel = self._dense()
@@ -89,9 +91,11 @@ class LogDeterminant(MatrixObjective):
         kernel = self.matrix.to_dense()
         kernel = kernel.double() if kernel.is_cpu else kernel
         at, rest = np.flatnonzero(held), torch.from_numpy(~held).to(kernel)
-        explained = _whitened(kernel[at][:, at], kernel[at])
+        with without_autocast(kernel.device):
+            explained = _whitened(kernel[at][:, at], kernel[at])
+            unexplained = (kernel - explained.T @ explained) * rest * rest[:, None]
         del self.matrix  # it may be a parameter
-        self.matrix, self._cache = (kernel - explained.T @ explained) * rest * rest[:, None], {}
+        self.matrix, self._cache = unexplained, {}
 
 
 class FeatureLogDeterminant(LogDeterminant):

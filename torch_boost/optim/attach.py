@@ -11,8 +11,8 @@ from torch.utils.hooks import RemovableHandle
 
 from .._jit import untraced
 from .._passes import is_for_gradients, is_recomputation
+from .buffers import BufferGuard
 from .query import QueryPoint
-from .shelter import Shelter
 
 
 class Querying(Protocol):
@@ -22,6 +22,7 @@ class Querying(Protocol):
     visits_iterate: bool
 
     def train(self) -> None: ...
+    def eval(self) -> None: ...
     def constrained(self) -> list[Tensor]: ...
 
 
@@ -38,6 +39,7 @@ class Attachment:
         if not isinstance(module, nn.Module):
             raise TypeError(f"module must be an nn.Module, got {type(module).__name__}")
         self._start(optimizer, optimizer.query, shifts)
+        optimizer.query.modules.add(module)
         self._handles: list[RemovableHandle | _OnEval] = [
             module.register_forward_pre_hook(self._before, prepend=True, with_kwargs=True),
             module.register_forward_hook(self._after, always_call=True),
@@ -61,8 +63,14 @@ class Attachment:
 
     def show_iterate(self) -> None:
         """Put the iterate and the module's own buffers back."""
-        self._shelter.open()
+        self._guard.open()
         self._query.restore()
+
+    def enter_eval_mode(self) -> None:
+        self.show_iterate()
+        optimizer = self._optimizer()
+        if optimizer is not None and not self._query.is_superseded(optimizer.constrained()):
+            optimizer.eval()
 
     def __enter__(self) -> "Attachment":
         return self
@@ -79,7 +87,7 @@ class Attachment:
         self._start(state["optimizer"], state["query"], state.get("shifts", True))
 
     def _start(self, optimizer: Querying | None, query: QueryPoint, shifts: bool) -> None:
-        self._query, self._shifts, self._shelter, self.passes = query, shifts, Shelter(), 0
+        self._query, self._shifts, self._guard, self.passes = query, shifts, BufferGuard(), 0
         self._call: tuple[Any, Any] | None = None  # the arguments of the pass under way
         self._is_replaying = False
         self._optimizer: Any = lambda: None
@@ -98,7 +106,7 @@ class Attachment:
         if self._shifts:
             optimizer.train()
         if self._query.is_displaced or self._query.is_visiting:
-            self._shelter.close(module)
+            self._guard.close(module)
 
     @untraced
     def _before(self, module: nn.Module, args: Any, kwargs: Any = None) -> None:
@@ -118,9 +126,11 @@ class Attachment:
         (args, kwargs), self._call = self._call, None
         if not (module.training and is_for_gradients()):
             return
-        was_updated, optimizer = self._shelter.open(), self._optimizer()
-        is_first = output is not None and not is_recomputation()
-        if was_updated and is_first and not optimizer.visits_iterate:
+        optimizer, is_first = self._optimizer(), output is not None and not is_recomputation()
+        may_replay = is_first and optimizer is not None and not optimizer.visits_iterate
+        needs_replay = may_replay and self._guard.was_written()
+        self._guard.open()
+        if needs_replay:
             self._replay(optimizer, module, args, kwargs or {})
         # An evaluation may come between this pass and its backward pass, which needs z·x again.
         for leaf in tree_leaves(output):
@@ -132,7 +142,7 @@ class Attachment:
         torch.autograd.Variable._execution_engine.queue_callback(self._after_backward)
 
     def _after_backward(self) -> None:
-        self._shelter.open()
+        self._guard.open()
 
     def _replay(self, optimizer: Querying, module: nn.Module, args: Any, kwargs: Any) -> None:
         """Run the pass again at the iterate, which gives the buffers their update."""
@@ -160,7 +170,7 @@ class _OnEval:
 
     def __call__(self, mode: bool = True) -> nn.Module:
         if not mode and not self.is_removed:
-            self.attachment.show_iterate()
+            self.attachment.enter_eval_mode()
         return self.earlier(mode) if self.earlier else type(self.module).train(self.module, mode)
 
     def remove(self) -> None:

@@ -1,43 +1,94 @@
-"""What the optimizers share: a round, without its update rule."""
+"""What the optimizers share: feasible iterates and a round, without its update rule."""
 
+import math
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
 
-from .._inputs import working_dtype
+from .. import _distributed, _legacy
+from .._inputs import like, number, working_dtype
 from .._jit import untraced
-from .._legacy import renamed
+from .._warn import warn
+from . import checkpoint
 from .attach import Attachment
-from .checkpoint import by_index
 from .draws import Draws
-from .feedback import Closure, Errand, Feedback
-from .gradients import Leftovers, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
-from .iterates import IterateKeeper
-from .param_groups import (
-    check_group,
+from .feedback import Closure, Feedback, ScoutQuery
+from .gates import GateIndex
+from .gradients import OldGradients, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
+from .groups import (
+    Group,
+    as_rows,
+    check_member,
+    from_rows,
     is_boosted,
     is_frozen,
     members,
+    warn_of_mistakes,
 )
-from .query import Target
+from .precision import is_half, widened
+from .projection import feasible_rows, project_rows
+from .query import QueryPoint, Target, write
 
-_OLD_NAMES = {"_needs_closure": "needs_closure"}  # in pickles of format version 1
+Entries = dict[str, Any]
+Updates = dict[Tensor, tuple[Tensor | None, Entries]]  # a new point, and the new `memory`
 
 
-class QueryOptimizer(IterateKeeper):
-    """Takes a round's gradients at the query point, checks them, and hands them to `apply`."""
+@dataclass
+class Run:
+    tau: float | None
+    sign_checks: int = 3
 
+
+class ProjectedOptimizer(Optimizer):
+    """Takes a round's gradients at the query point, checks them, and hands them to `apply`.
+
+    Trainers call its methods on proxies that forward attribute reads but not writes. So all that
+    changes lives in objects that are mutated, never rebound.
+
+    Attributes:
+        memory: each parameter's entries. It is `state`, except where that belongs to a torch
+            optimizer too.
+        placed: the set that each constrained parameter was last put in.
+    """
+
+    kind: str
     visits_iterate = False  # whether most rounds take their gradient at the iterate itself
     needs_closure = False
 
     def _start(self, draws: Draws, tau: float | None) -> None:
-        super()._start(draws, tau)
-        self._leftovers = Leftovers()
+        self.draws, self.query, self.gates = draws, QueryPoint(), GateIndex()
+        self.run = Run(None if tau is None else number(tau, "tau", at_least=1))
+        self.memory: dict[Tensor, Entries] = defaultdict(dict)
+        self.placed: dict[Tensor, Any] = {}
+        self._old_gradients, self._warned = OldGradients(), set[str]()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_leftovers": Leftovers(), **renamed(state, _OLD_NAMES)})
+    def _start_groups(self, params: ParamsT, constraint: Any, lr: Any, **defaults: Any) -> None:
+        """For an optimizer with a rule of its own."""
+        rate: Any = number(lr, "lr", at_least=0)
+        rate = lr if isinstance(lr, Tensor) else rate  # its owner may change a tensor in place
+        self._is_built = False
+        # Loggers read `weight_decay` from every optimizer's groups.
+        super().__init__(params, dict(constraint=constraint, lr=rate, weight_decay=0, **defaults))
+        self._admit(self.param_groups)
+        self._is_built = True
+
+    @property
+    def state(self) -> Any:  # type: ignore[override]
+        return self.memory
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        entries = dict(state)
+        self.state.clear()
+        self.state.update(entries)
+
+    # What users call.
 
     @untraced
     def train(self) -> None:
@@ -61,7 +112,7 @@ class QueryOptimizer(IterateKeeper):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self.query.provenance.forget()
+        self.query.strays.forget()
 
     @untraced
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
@@ -72,23 +123,77 @@ class QueryOptimizer(IterateKeeper):
         self.finish_round(lambda: self.apply(feedback))
         return loss
 
+    def solution(self) -> list[Tensor]:
+        """Copies of the parameters at the point that carries the guarantee.
+
+        That is the iterate x, or with `tau` the paper's weighted random choice among all iterates.
+        With `monotone=False` the point moves to (x + a)/2, where a = argmin ‖x‖∞ over the set.
+        """
+        tau, past = self.run.tau, self.draws.round - 1
+        use_past = tau is not None and self.draws.uniform("out") * (past + 1 + math.log(tau)) < past
+        points = []
+        for group, param in self.members():
+            point, sample = self.query.iterate(param), self._entries(param).get("sample")
+            if use_past and sample is not None:
+                point = sample.to(param)
+            if not self.draws.monotone and is_boosted(group):
+                anchor = self._anchor(group, param)
+                point = point / 2 if anchor is None else (point + anchor) / 2
+            points.append(point.clone())
+        return points
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        try:
+            self._complete(self.param_groups[-1])
+            if self._is_built:
+                self._admit(self.param_groups[-1:])
+        except BaseException:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """The whole state, in types that a plain `torch.load` accepts. It holds no constraint."""
+        return checkpoint.write(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint, or raise and change nothing. The groups keep their constraints."""
+        checkpoint.read(self, state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return checkpoint.attributes(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fresh = {"gates": GateIndex(), "_old_gradients": OldGradients(), "_warned": set()}
+        super().__setstate__(fresh | _legacy.optimizer_attributes(state) if state else state)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        # GradScaler reads this just before it steps or skips. It gives no other notice of a
+        # skipped step, which must leave the iterate in the parameters too.
+        self.query.restore()
+        return False
+
     # The parts of a round. `DelayedFeedback` puts them together in its own order.
+
+    def members(self, groups: list[Group] | None = None) -> list[tuple[Group, Tensor]]:
+        """Each parameter, with the settings that apply to it."""
+        pairs = members(self.param_groups if groups is None else groups)
+        return [(self.gates.settings(group, param), param) for group, param in pairs]
+
+    def constrained(self) -> list[Tensor]:
+        return [param for _, param in members(self._constrained_groups())]
 
     def targets(self, stratum: int | None = None) -> dict[Tensor, Target]:
         """The parameters to shift in this round, and where to."""
-        targets, factor = {}, self.draws.shrink(stratum)
-        for group in filter(is_boosted, self.param_groups):
-            check_group(group)
-            for param in group["params"]:
-                if not is_frozen(param):
-                    targets[param] = Target(factor, self._anchor(group, param))
-        return targets
+        factor, shifted = self.draws.shrink(stratum), self._boosted()
+        return {param: Target(factor, self._anchor(group, param)) for group, param in shifted}
 
     def weight(self) -> float:
         """The factor on a gradient that was taken at the query point."""
         return self.draws.weight
 
-    def errand(self) -> Errand | None:
+    def scout_query(self) -> ScoutQuery | None:
         """What this round's gradient is for, unless that is the iterate's own step."""
         return None
 
@@ -101,7 +206,7 @@ class QueryOptimizer(IterateKeeper):
                         f"samples={self.draws.samples} needs a closure: call step(closure)"
                     )
                 return None, self._read_gradients(None)
-            with self._leftovers.attempt(self._params()) as carried, torch.enable_grad():
+            with self._old_gradients.attempt(self._params()) as carried, torch.enable_grad():
                 if self.draws.samples > 1:
                     return self._average(closure, carried), self._read_gradients(closure)
                 self.train()
@@ -109,21 +214,24 @@ class QueryOptimizer(IterateKeeper):
         finally:
             self.query.restore()
 
-    def check_gradients(self, grads: dict[Tensor, Tensor]) -> None:
+    def check_gradients(self, grads: dict[Tensor, Tensor], ranks: list[Any]) -> None:
         """Refuse NaN and inf, and in the first rounds warn of a sign that looks backwards."""
-        if not sums_are_finite(grads.values()):
-            refuse_non_finite(by_index(self.param_groups, grads))
+        if not (are_finite := sums_are_finite(grads.values())) or ranks:
+            suspects = {} if are_finite else checkpoint.by_index(self.param_groups, grads)
+            refuse_non_finite(suspects, ranks)
         if grads and self.run.sign_checks > 0 and self.draws.monotone:
-            warned = any(
-                warn_of_wrong_sign(grads[param] * (1 if group.get("maximize") else -1))
-                for group, param in members(self.param_groups)
-                if param in grads and is_boosted(group)
+            signs = {p: 1 if group.get("maximize") else -1 for group, p in self._boosted()}
+            warned = warn_of_wrong_sign(
+                [sign * grads[p] for p, sign in signs.items() if p in grads]
             )
             self.run.sign_checks = 0 if warned else self.run.sign_checks - 1
 
     def apply(self, feedback: Feedback) -> None:
         """Update the unshifted parameters, or raise and change nothing."""
         raise NotImplementedError
+
+    def apply_nothing(self) -> None:
+        """Do what a round needs when no feedback has arrived in it."""
 
     def finish_round(self, update: Callable[[], None]) -> None:
         """Run the round's update, and only if it succeeds move on to the next z."""
@@ -134,9 +242,9 @@ class QueryOptimizer(IterateKeeper):
             sample = {param: param.detach().clone() for param in params}
         update()
         for param, point in sample.items():
-            self._memory[param] = self._memory_of(param).but(sample=point)
+            self.memory[param] = self._entries(param) | {"sample": point}
         self.query.end_round()
-        self._leftovers.mark(params)
+        self._old_gradients.mark(params)
         self.draws.round += 1
 
     def absorb_dry_run(self) -> bool:
@@ -147,13 +255,13 @@ class QueryOptimizer(IterateKeeper):
         if self.query.queried or any(group.get("lr", 1) != 0 for group in self.param_groups):
             return False
         grads = {param: param.grad for param in self._params() if param.grad is not None}
-        if not grads or any(grad.to_dense().any() for grad in grads.values()):
+        if not grads or any(_distributed.local_part(g).to_dense().any() for g in grads.values()):
             return False
         self._initialise(Feedback(grads, dict.fromkeys(grads, 1.0), self.draws.round))
         return True
 
     def _initialise(self, feedback: Feedback) -> None:
-        """Let a wrapped torch optimizer create its state."""
+        """Let a torch optimizer that this one drives create its state."""
 
     def _average(self, closure: Closure, carried: dict[Tensor, Tensor]) -> Any:
         """Leave the mean gradient over stratified z in `.grad`; return the mean loss.
@@ -180,9 +288,10 @@ class QueryOptimizer(IterateKeeper):
         return losses[-1]
 
     def _require_query_point(self) -> None:
-        for index, (group, param) in enumerate(members(self.param_groups)):
+        for group, param in members(self.param_groups):
             is_checked = is_boosted(group) and param.grad is not None and not is_frozen(param)
             if is_checked and not self.query.gradient_is_at_query(param):
+                (index,) = checkpoint.by_index(self.param_groups, {param: None})
                 raise RuntimeError(
                     f"the gradient of parameter {index} was not taken at the query point z·x. "
                     "Call opt.train() before the forward pass, or pass a closure to "
@@ -191,16 +300,145 @@ class QueryOptimizer(IterateKeeper):
                 )
 
     def _read_gradients(self, closure: Closure | None) -> Feedback:
+        self._check_members()
         self._require_query_point()
-        grads, weights, weight = {}, {}, self.weight()
-        for group, param in members(self.param_groups):
-            if param.grad is not None and not is_frozen(param):
-                # A constrained step runs on the CPU, so this is the only read of its gradient.
-                grads[param] = param.grad if group.get("constraint") is None else param.grad.cpu()
-                is_weighted = weight != 1 and self.query.gradient_is_at_query(param)
-                weights[param] = weight if is_weighted else 1.0
-        self.check_gradients(grads)
-        if (errand := self.errand()) is None:
-            return Feedback(grads, weights, self.draws.round, closure=closure)
-        errand.grads = {param: grads[param] for param in self.constrained() if param in grads}
-        return Feedback({}, {}, self.draws.round, errands=[errand])
+        grads = {p: p.grad for p in self._params() if p.grad is not None and not is_frozen(p)}
+        # FSDP reduces only what it shards, and a constrained parameter is a whole copy.
+        for param in self.constrained() if (ranks := self._shard_groups()) else ():
+            if param in grads:
+                grads[param] = _distributed.mean(grads[param].to_dense(), ranks)
+        self.check_gradients(grads, ranks)
+        if (asked := self.scout_query()) is not None:
+            asked.grads = {param: grads[param] for param in self.constrained() if param in grads}
+            return Feedback({}, {}, self.draws.round, scout_queries=[asked])
+        weight, at_query = self.weight(), self.query.gradient_is_at_query
+        weights = {param: weight if weight != 1 and at_query(param) else 1.0 for param in grads}
+        return Feedback(grads, weights, self.draws.round, closure=closure)
+
+    def _shard_groups(self) -> list[Any]:
+        if not (self.placed and _distributed.has_other_ranks()):
+            return []
+        attached = (param for module in self.query.modules for param in module.parameters())
+        ranks = _distributed.shard_groups(self._params()) or _distributed.shard_groups(attached)
+        is_alone = not ranks and self.draws.round == 1 and not _distributed.ddp_group(self.placed)
+        if is_alone and _distributed.uses_fully_shard():
+            self._warn_once(
+                "FSDP does not reduce the gradient of a parameter that it ignores, so the ranks "
+                "may drift apart; call opt.attach(model), and the optimizer averages it"
+            )
+        return ranks
+
+    # The parameters and their sets.
+
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    def _constrained_groups(self) -> list[Group]:
+        return [group for group in self.param_groups if group.get("constraint") is not None]
+
+    def _boosted(self) -> list[tuple[Group, Tensor]]:
+        boosted = self.members([group for group in self.param_groups if is_boosted(group)])
+        return [(group, param) for group, param in boosted if not is_frozen(param)]
+
+    def _complete(self, group: Group) -> None:
+        """Check a new group's settings, and fill in those that follow from its gates."""
+        gates = [self.gates.owner(param) for param in group["params"]]
+        if group["constraint"] is None and gates and all(gates):
+            group["constraint"] = gates[0].constraint  # type: ignore[union-attr]
+        if group.get("weight_decay"):
+            warn(f"weight_decay is ignored by {type(self).__name__}; add a penalty to the loss")
+
+    def _admit(self, groups: list[Group]) -> None:
+        """Check new groups and project their parameters, all or none."""
+        adopted = self.gates.adopted(groups, self.param_groups)
+        new = [(g if p in adopted else self.gates.own(g, p), p) for g, p in members(groups)]
+        for group, param in new:
+            check_member(group, param)
+        new = [(group, param) for group, param in new if group.get("constraint") is not None]
+        warn_of_mistakes(new)
+        for _, param in new:
+            self.query.claim(param)
+        points = [self._feasible(group, param.detach()) for group, param in new]
+        for (group, param), point in zip(new, points):
+            self.placed[param] = group["constraint"]
+            if param in adopted:
+                adopted[param].constraint = group["constraint"]
+            if point is not None:
+                write(param, point)
+        self.members(groups)  # so that a later replacement of a group's set is seen as one
+
+    def _check_members(self) -> None:
+        """Groups can be edited between steps."""
+        own = self.members(self._constrained_groups())
+        for group, param in own:
+            check_member(group, param)
+            is_foreign = param not in self.placed and not isinstance(param, torch.nn.Parameter)
+            if is_foreign and not self.placed.keys() <= {param for _, param in own}:
+                raise ValueError(
+                    "a constrained parameter was replaced in param_groups by another tensor, as "
+                    "DeepSpeed does with its flat shards, so the model's own would not be kept in "
+                    "the set. Step it with an optimizer of its own, outside that engine"
+                )
+            gate = self.gates.owner(param)
+            is_idle = gate and not gate.training and param.grad is None and not is_frozen(param)
+            if gate and is_idle and gate.batches < gate.steps:
+                self._warn_once(
+                    "a gate is in eval mode, where it gets no gradient and learns nothing; "
+                    "call train() on it, or on the model that holds it"
+                )
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+
+    def _anchor(self, group: Group, model: Tensor) -> Tensor | None:
+        """The point that a parameter shrinks towards; None for 0."""
+        if self.draws.monotone:
+            return None
+        rows = as_rows(group, model.detach())
+        point = group["constraint"].least_point(rows.shape[-1])
+        if not point.any():
+            return None
+        return from_rows(group, like(torch.from_numpy(point), model).expand(rows.shape), model)
+
+    def _entries(self, param: Tensor) -> Entries:
+        return self.memory.get(param, {})
+
+    def _precise(self, param: Tensor) -> Tensor:
+        return widened(self.query.iterate(param), self._entries(param).get("master"))
+
+    def _feasible(self, group: Group, x: Tensor) -> Tensor | None:
+        rows = feasible_rows(group["constraint"], as_rows(group, x))
+        return None if rows is None else from_rows(group, rows, x)
+
+    def _project(self, group: Group, param: Tensor, y: Tensor) -> tuple[Tensor, Entries]:
+        """Project `y`; return the point, and the parameter's entries as they would then be."""
+        entries = self._entries(param)
+        if group.get("constraint") is None:
+            return y, dict(entries)
+        x, duals = project_rows(group["constraint"], as_rows(group, y), entries.get("duals"))
+        return from_rows(group, x, y), entries | {"duals": duals}
+
+    def _commit(self, updates: Updates) -> None:
+        for param, (point, entries) in updates.items():
+            if point is not None:
+                write(param, point)
+                entries = entries | {"master": point} if is_half(param) else entries
+            self.memory[param] = entries
+
+    # The parts of a checkpoint.
+
+    def records(self) -> dict[str, Any]:
+        """The dataclasses that a checkpoint holds, by name."""
+        return {"draws": self.draws, "run": self.run}
+
+    def save(self) -> dict[str, Any]:
+        return checkpoint.save_run(self, checkpoint.save_groups(self.param_groups))
+
+    def prepare_load(self, state: dict[str, Any]) -> Callable[[], None]:
+        """Read `state` without changing anything; return the function that installs it."""
+        return checkpoint.prepare_run(self, state, self._load_groups)
+
+    def _load_groups(self, state: dict[str, Any]) -> None:
+        checkpoint.load_groups(self.param_groups, state["param_groups"])

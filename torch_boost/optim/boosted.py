@@ -1,8 +1,10 @@
 """The boosting protocol around any torch optimizer."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -10,15 +12,16 @@ from torch.optim import Optimizer
 
 from .._jit import untraced
 from ..constraints import Box, Budget, Constraint, Partition
-from .base import QueryOptimizer
+from . import checkpoint
+from .base import ProjectedOptimizer
 from .draws import Draws
 from .feedback import Closure, Feedback
-from .param_groups import members
+from .precision import is_half, standing_in
 from .query import write
 from .wrapping import Wrapping, check_plain, gradients_set, needs_closure, set_gradients
 
 
-class Boosted(Wrapping, QueryOptimizer):
+class Boosted(Wrapping, ProjectedOptimizer):
     """Give `optimizer` gradients of the surrogate, and project after each of its steps.
 
     The guarantee needs a base method with a regret bound under Euclidean projection. SGD without
@@ -82,10 +85,13 @@ class Boosted(Wrapping, QueryOptimizer):
             raise ValueError(f"{type(self.inner).__name__} needs step(closure)")
         losses = []
 
-        def evaluate() -> Any:
-            loss, feedback = self.collect(closure)
+        def evaluate(masters: dict[Tensor, Tensor]) -> Any:
+            for param, master in masters.items():
+                write(param, master)
+            with standing_in(self.inner, {master: param for param, master in masters.items()}):
+                loss, feedback = self.collect(closure)
             losses.append(loss)
-            set_gradients(self.param_groups, feedback)
+            set_gradients(self.param_groups, _for_stand_ins(feedback, masters))
             # A line search needs the function whose gradient is w·∇f(z·x).
             return loss * self.draws.weight / self.draws.shrink() if self.targets() else loss
 
@@ -96,37 +102,39 @@ class Boosted(Wrapping, QueryOptimizer):
         self._step_and_project([p for p in self.constrained() if p in feedback.grads], feedback)
 
     def _initialise(self, feedback: Feedback) -> None:
-        with self._in_float32(self.constrained()):
-            self._step_inner(feedback)
+        self._step_inner(self.constrained(), feedback)
 
-    def _step_inner(self, source: Feedback | Closure) -> None:
+    def _step_inner(self, moving: list[Tensor], source: Any) -> dict[Tensor, Tensor]:
+        """Step on feedback, or on a function that evaluates it; return the new points."""
         step: Any = type(self.inner).step
         step = step.__wrapped__ if getattr(step, "hooked", False) else step  # without the hooks
-        if callable(source):
-            step(self.inner, source)
-        else:
-            with gradients_set(self.param_groups, source):
-                step(self.inner)
+        with standing_in(self.inner, masters := self._masters(moving)):
+            if callable(source):
+                step(self.inner, partial(source, masters))
+            else:
+                with gradients_set(self.param_groups, _for_stand_ins(source, masters)):
+                    step(self.inner)
+        return {param: masters.get(param, param).detach().clone() for param in moving}
 
-    def _step_and_project(self, moving: list[Tensor], source: Feedback | Closure) -> None:
+    def _masters(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
+        """The float32 copies that the base optimizer sees of half-precision parameters."""
+        return {param: self._precise(param).requires_grad_() for param in filter(is_half, params)}
+
+    def _step_and_project(
+        self, moving: list[Tensor], source: Feedback | Callable[..., Any]
+    ) -> None:
         with self._undone_on_error(everything=callable(source)):
-            with self._in_float32(moving):
-                self._step_inner(source)
-                stepped = {param: param.detach().to("cpu", copy=True) for param in moving}
-            updates = {
-                param: self._project(group, param, stepped[param])
-                for group, param in members(self.param_groups)
-                if param in stepped
-            }
-            self._commit(updates)
+            stepped = self._step_inner(moving, source)
+            own = self.members(self._constrained_groups())
+            self._commit({p: self._project(g, p, stepped[p]) for g, p in own if p in stepped})
 
     @contextmanager
     def _undone_on_error(self, everything: bool) -> Iterator[None]:
         """The base step comes before the projection, which may fail."""
-        constraints = [group.get("constraint") for group in self.param_groups]
+        constraints = [group["constraint"] for group, _ in self.members(self._constrained_groups())]
         # Copying a whole network at each step is only worth it where a solver is involved.
         everything = everything or any(map(_can_fail, constraints))
-        params = [p for _, p in members(self.param_groups)] if everything else self.constrained()
+        params = self._params() if everything else self.constrained()
         saved = {p: (p.detach().clone(), _copy_state(self.state.get(p, {}))) for p in params}
         try:
             yield
@@ -138,30 +146,24 @@ class Boosted(Wrapping, QueryOptimizer):
                     del self.state[param]
             raise
 
-    @contextmanager
-    def _in_float32(self, params: list[Tensor]) -> Iterator[None]:
-        """Show the base optimizer float32 copies of half-precision parameters."""
-        halves = {param: (param.data, param.grad) for param in params if param.element_size() < 4}
-        try:
-            for param in halves:
-                param.grad, param.data = None, self._precise(param, param.device)
-            yield
-        finally:
-            for param, (data, grad) in halves.items():
-                param.grad, param.data = None, data
-                param.grad = grad
+    def save(self) -> dict[str, Any]:
+        return checkpoint.save_run(self, dict(self.inner.state_dict()))
 
-    def _save_base(self) -> dict[str, Any]:
-        return dict(self.inner.state_dict())
-
-    def _load_base(self, state: dict[str, Any]) -> None:
+    def _load_groups(self, state: dict[str, Any]) -> None:
         kept = [
             {name: g[name] for name in g.keys() & {"constraint", "dim"}} for g in self.param_groups
         ]
-        with self._in_float32(self.constrained()):  # or torch would round their state to half
+        # Or torch would round their state to half precision.
+        with standing_in(self.inner, self._masters(self.constrained())):
             self.inner.load_state_dict(copy.deepcopy(state))
         for group, settings in zip(self.param_groups, kept):
             group.update({**settings, **group, "constraint": settings.get("constraint")})
+
+
+def _for_stand_ins(feedback: Feedback, masters: dict[Tensor, Tensor]) -> Feedback:
+    grads = {masters.get(param, param): grad for param, grad in feedback.grads.items()}
+    weights = {masters.get(param, param): weight for param, weight in feedback.weights.items()}
+    return replace(feedback, grads=grads, weights=weights)
 
 
 def _can_fail(constraint: Any) -> bool:

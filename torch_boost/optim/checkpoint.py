@@ -3,78 +3,64 @@
 The rest is kept out of `state`, where torch would cast it to the parameters' dtype.
 """
 
+import copy
+import dataclasses
+import io
+import itertools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 
-from .._legacy import renamed
-from .param_groups import Group, members
+from .. import _legacy
+from .._inputs import working_dtype
+from .groups import Group, members
+from .query import write as write_values
 
 KEY = "torch_boost"
-VERSION = 2  # it only adds entries to version 1, and their readers have defaults
+VERSION = 3
+Saved = dict[str, Any]
+_SHAPED_LIKE_PARAM = ("master", "sample", "point")
 
 
-class Checkpointed(Optimizer):
-    """An optimizer that copies whole, and whose `state_dict` is versioned and loads atomically."""
+def attributes(optimizer: Any) -> Saved:
+    """For a pickle. As in torch, hooks stay out; so does the `step` that a scheduler patches in."""
+    held = vars(optimizer).items()
+    return {name: v for name, v in held if name != "step" and not name.startswith("_optimizer_")}
 
-    kind: str
 
-    def __getstate__(self) -> dict[str, Any]:
-        # As in torch, hooks are not copied; nor is the `step` that a scheduler patches in.
-        return {
-            name: value
-            for name, value in self.__dict__.items()
-            if name != "step" and not name.startswith("_optimizer_")
-        }
+def write(optimizer: Any) -> Saved:
+    """`state_dict()`, for an optimizer that has `save` and `kind`."""
+    for hook in optimizer._optimizer_state_dict_pre_hooks.values():
+        hook(optimizer)
+    state = optimizer.save()
+    state[KEY].update(version=VERSION, kind=optimizer.kind)
+    # torch.distributed.checkpoint keeps only `state` and `param_groups`. It takes every container
+    # apart, but not bytes, and it wants a tensor that shows the device.
+    torch.save(tree_map_only(Tensor, Tensor.cpu, state[KEY]), packed := io.BytesIO())
+    device = next((p.device for _, p in members(optimizer.param_groups)), "cpu")
+    state["param_groups"][0][KEY] = packed.getvalue(), torch.zeros(1, device=device)
+    for hook in optimizer._optimizer_state_dict_post_hooks.values():
+        state = hook(optimizer, state) or state
+    return state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(renamed(state, {"_kind": "kind"}))
 
-    def state_dict(self) -> dict[str, Any]:
-        """The whole state, in types that a plain `torch.load` accepts. It holds no constraint."""
-        for hook in self._optimizer_state_dict_pre_hooks.values():
-            hook(self)
-        state = self.save()
-        state[KEY].update(version=VERSION, kind=self.kind)
-        # torch.distributed.checkpoint keeps only `state` and `param_groups`, and a tuple whole.
-        state["param_groups"][0][KEY] = (state[KEY],)
-        for after in self._optimizer_state_dict_post_hooks.values():
-            state = after(self, state) or state
-        return state
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a checkpoint, or raise and change nothing. The groups keep their constraints."""
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
-            state_dict = hook(self, dict(state_dict)) or state_dict
-        state_dict = _without_copy(state_dict)
-        _check(state_dict, self.kind, self.param_groups)
-        try:
-            commit = self.prepare_load(state_dict)
-        except (KeyError, TypeError, IndexError) as error:
-            raise ValueError(f"state_dict is incomplete or damaged: {error!r}") from error
-        commit()
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
-
-    def save(self) -> dict[str, Any]:
-        """The checkpoint, without its version and hooks."""
-        raise NotImplementedError
-
-    def prepare_load(self, state: dict[str, Any]) -> Callable[[], None]:
-        """Read `state` without changing anything; return the function that installs it."""
-        raise NotImplementedError
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler reads this just before it steps or skips. It gives no other notice of a
-        # skipped step, which must leave the iterate in the parameters too.
-        self.eval()
-        return False
-
-    def eval(self) -> None:
-        raise NotImplementedError
+def read(optimizer: Any, state: Saved) -> None:
+    """`load_state_dict()`, for an optimizer that has `prepare_load` and `kind`."""
+    for hook in optimizer._optimizer_load_state_dict_pre_hooks.values():
+        state = hook(optimizer, dict(state)) or state
+    state = _without_copy(state)
+    _check(state, optimizer.kind, optimizer.param_groups)
+    try:
+        commit = optimizer.prepare_load(state | {KEY: _legacy.checkpoint_entry(state[KEY])})
+    except (KeyError, TypeError, IndexError) as error:
+        raise ValueError(f"state_dict is incomplete or damaged: {error!r}") from error
+    commit()
+    for hook in optimizer._optimizer_load_state_dict_post_hooks.values():
+        hook(optimizer)
 
 
 def _without_copy(state: Any) -> Any:
@@ -83,9 +69,11 @@ def _without_copy(state: Any) -> Any:
     if not groups or KEY not in groups[0]:
         return state
     first = dict(groups[0])
-    (own,) = first.pop(KEY)
-    by_name = any(isinstance(key, str) for key in first["params"])
-    return {**({KEY: own} if by_name else {}), **state, "param_groups": [first, *groups[1:]]}
+    own = first.pop(KEY)[0]
+    state = {"state": {}, **state, "param_groups": [first, *groups[1:]]}
+    if KEY not in state and any(isinstance(key, str) for key in first["params"]):
+        state[KEY] = torch.load(io.BytesIO(own)) if isinstance(own, bytes) else own
+    return state
 
 
 def _check(state: Any, kind: str, groups: list[Group]) -> None:
@@ -99,14 +87,98 @@ def _check(state: Any, kind: str, groups: list[Group]) -> None:
         )
     if own.get("kind") != kind:
         raise ValueError(f"state_dict was saved by {own.get('kind')}, but this is {kind}")
-    if own.get("shapes") != shapes(groups):
+    if own.get("shapes") != _shapes(groups):
         raise ValueError(
             f"state_dict is for parameter groups of shapes {own.get('shapes')}, "
-            f"but this optimizer has {shapes(groups)}"
+            f"but this optimizer has {_shapes(groups)}"
         )
 
 
-def shapes(groups: list[Group]) -> list[list[list[int]]]:
+def save_groups(groups: list[Group]) -> Saved:
+    index = itertools.count()
+    numbered = [{**group, "params": [next(index) for _ in group["params"]]} for group in groups]
+    return {"state": {}, "param_groups": numbered}
+
+
+def load_groups(groups: list[Group], saved_groups: list[Group]) -> None:
+    if len(saved_groups) != len(groups):
+        raise ValueError("state_dict has a different number of parameter groups")
+    for group, saved in zip(groups, copy.deepcopy(saved_groups)):
+        if isinstance(group["lr"], Tensor):
+            saved["lr"] = group["lr"].fill_(float(saved["lr"]))
+        group.update(saved, params=group["params"], constraint=group["constraint"])
+
+
+def save_run(optimizer: Any, state: Saved) -> Saved:
+    """Add our entry to the `state` and `param_groups` of a torch checkpoint."""
+    groups, query = optimizer.param_groups, optimizer.query
+    plain = [
+        {k: v.item() if isinstance(v, np.generic) else v for k, v in g.items() if k != "constraint"}
+        for g in state["param_groups"]
+    ]
+    own = {
+        "shapes": _shapes(groups),
+        "memory": tree_map_only(np.ndarray, torch.from_numpy, by_index(groups, optimizer.memory)),
+        "queried": by_index(groups, dict.fromkeys(query.queried, True)),
+        "iterates": by_index(groups, {p: query.iterate(p).clone() for p in query.shifts}),
+        **{name: dataclasses.asdict(record) for name, record in optimizer.records().items()},
+    }
+    return {**state, "param_groups": plain, KEY: own}
+
+
+def prepare_run(optimizer: Any, state: Saved, load: Callable[[Saved], None]) -> Callable[[], None]:
+    """The reverse of `save_run`, with `load` for torch's part."""
+    own, groups = state[KEY], optimizer.param_groups
+    records = [(held, type(held)(**own[name])) for name, held in optimizer.records().items()]
+    queried = by_param(groups, own["queried"])
+    iterates = {p: load_like(x, p) for p, x in by_param(groups, own["iterates"]).items()}
+    memory = {p: _load_entries(saved, p) for p, saved in by_param(groups, own["memory"]).items()}
+    torchs = {name: state[name] for name in {"state", "param_groups", *state} - {KEY}}
+
+    def commit() -> None:
+        load(torchs)
+        optimizer.query.end_round()
+        for held, saved in records:
+            vars(held).update(vars(saved))
+        optimizer.memory.clear()
+        optimizer.memory.update(memory)
+        # Saved in mid-step: the model's own checkpoint may hold z·x, so the iterate is here.
+        for param, iterate in iterates.items():
+            write_values(param, iterate)
+        if iterates:
+            optimizer.query.shift(optimizer.targets())
+        optimizer.query.queried.update(queried)
+
+    return commit
+
+
+def _load_entries(saved: Saved, param: Tensor) -> Saved:
+    entries = dict(saved)
+    for name, value in saved.items():
+        if isinstance(value, dict):
+            entries[name] = _load_entries(value, param)
+        elif name in _SHAPED_LIKE_PARAM:
+            entries[name] = load_like(value, param)
+        elif isinstance(value, Tensor):
+            is_duals = name == "duals"
+            entries[name] = value.cpu().double().numpy().copy() if is_duals else _near(value, param)
+    return entries
+
+
+def load_like(saved: Tensor, param: Tensor) -> Tensor:
+    if not isinstance(saved, Tensor) or saved.shape != param.shape:
+        raise ValueError(f"state_dict is damaged: a tensor lacks the shape {tuple(param.shape)}")
+    return _near(saved, param)
+
+
+def _near(saved: Tensor, param: Tensor) -> Tensor:
+    """A copy on the parameter's device, in its own precision unless that device may lack it."""
+    if saved.dtype == torch.float64 and not param.is_cpu:
+        saved = saved.to(working_dtype(param))
+    return saved.detach().to(param.device, copy=True)
+
+
+def _shapes(groups: list[Group]) -> list[list[list[int]]]:
     return [[list(param.shape) for param in group["params"]] for group in groups]
 
 

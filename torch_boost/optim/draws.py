@@ -5,10 +5,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch.distributed as dist
-
-from .. import surrogate
+from .. import _distributed, surrogate
 from .._inputs import integer, seed_or_draw
+
+
+def hashed(seed: int, round: int, purpose: str) -> float:
+    """A uniform number in (0, 1)."""
+    key = f"{seed}/{round}/{purpose}".encode()
+    bits = int.from_bytes(hashlib.blake2b(key, digest_size=8).digest(), "little")
+    return ((bits >> 12) + 0.5) / 2**52
 
 
 @dataclass
@@ -33,14 +38,14 @@ class Draws:
     def weight(self) -> float:
         return surrogate.weight(self.gamma) if self.monotone else surrogate.NONMONOTONE_WEIGHT
 
+    def shared_seed(self) -> int:
+        """A seed that was drawn here is replaced by rank 0's, which is a collective call."""
+        if self.seed_is_local and _distributed.is_initialized():
+            self.seed, self.seed_is_local = _distributed.from_first_rank(self.seed), False
+        return self.seed
+
     def uniform(self, purpose: str, round: int | None = None) -> float:
-        if self.seed_is_local and dist.is_available() and dist.is_initialized():
-            shared = [self.seed]
-            dist.broadcast_object_list(shared, src=0)
-            self.seed, self.seed_is_local = shared[0], False
-        key = f"{self.seed}/{self.round if round is None else round}/{purpose}".encode()
-        bits = int.from_bytes(hashlib.blake2b(key, digest_size=8).digest(), "little")
-        return ((bits >> 12) + 0.5) / 2**52
+        return hashed(self.shared_seed(), self.round if round is None else round, purpose)
 
     def spread(self, purpose: str, index: int) -> float:
         """A uniform number, from a golden-ratio sequence: any few in a row cover (0, 1) evenly."""

@@ -10,7 +10,7 @@ Closure = Callable[[], Any]
 
 
 @dataclass
-class Errand:
+class ScoutQuery:
     """A round that asked for a gradient on the scout's behalf, and the answer once it has come.
 
     Without a `heading` the gradient is for the scout's own ascent. With one, it measures the
@@ -24,7 +24,7 @@ class Errand:
 
 @dataclass
 class Feedback:
-    """The gradients for the iterate, and those that errands brought back.
+    """The gradients for the iterate, and those that the scout's queries brought back.
 
     Attributes:
         weights: the factor that each gradient still needs.
@@ -37,5 +37,5 @@ class Feedback:
     weights: dict[Tensor, float]
     since: int
     delay: float = 1.0
-    errands: list[Errand] = field(default_factory=list)
+    scout_queries: list[ScoutQuery] = field(default_factory=list)
     closure: Closure | None = None

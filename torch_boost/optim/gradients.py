@@ -1,26 +1,30 @@
-"""Checks on a round's gradients, and keeping apart those of earlier rounds and failed attempts."""
+"""Checks on a round's gradients: that they are finite, new, and from the query point."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import weakref
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 from torch.utils.weak import TensorWeakRef
 
-from .._inputs import as_tensor
+from .. import _distributed
+from .._jit import untraced
 from .._warn import warn
 
 
-class Leftovers:
+class OldGradients:
     """The `.grad` tensors as the last step left them, to tell them from this round's."""
 
     def __init__(self) -> None:
         self._stamps: dict[Tensor, tuple[TensorWeakRef, int]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Leftovers, ()
+        return OldGradients, ()
 
     def mark(self, params: list[Tensor]) -> None:
         self._stamps = {
@@ -43,49 +47,105 @@ class Leftovers:
         return stamp is None or stamp[0]() is not grad or stamp[1] != grad._version
 
 
-def read_gradients(feedback: Any, params: list[Tensor]) -> dict[Tensor, Tensor]:
-    """Pair delivered gradients with parameters. None stands for no gradient."""
-    if not isinstance(feedback, Sequence):
-        feedback = [as_tensor(feedback, "feedback")]
-    elif len(params) == 1 and all(g is not None for g in feedback):
-        is_listed = len(feedback) == 1 and as_tensor(feedback[0], "feedback").ndim >= params[0].ndim
-        feedback = feedback if is_listed else [feedback]
-    if len(feedback) != len(params):
-        raise ValueError(f"feedback has {len(feedback)} gradients for {len(params)} parameters")
-    grads = {p: as_tensor(g, "feedback") for p, g in zip(params, feedback) if g is not None}
-    for param, grad in grads.items():
-        if grad.shape != param.shape:
-            raise ValueError(
-                f"feedback has shape {tuple(grad.shape)} "
-                f"for a parameter of shape {tuple(param.shape)}"
-            )
-    return grads
+class _Stray(NamedTuple):
+    """A `.grad` from elsewhere. With a `version`, a write in place since then has replaced it."""
+
+    grad: TensorWeakRef
+    version: int | None
+
+
+class StrayGradients:
+    """Notices a backward pass into a parameter that does not hold the query point."""
+
+    def __init__(self) -> None:
+        self.shifted: set[Tensor] = set()
+        self.is_paused = False
+        self._strays: dict[Tensor, _Stray] = {}
+        self._watched: set[Tensor] = set()
+
+    def watch(self, param: Tensor) -> None:
+        if param.requires_grad and param not in self._watched:
+            self._watched.add(param)
+            before = partial(_before_backward, weakref.ref(self), TensorWeakRef(param))
+            after = partial(_after_backward, weakref.ref(self))
+            for hook in (
+                param.register_hook(unserializable_hook(before)),
+                param.register_post_accumulate_grad_hook(after),
+            ):
+                weakref.finalize(self, hook.remove)
+
+    def enter(self, param: Tensor) -> None:
+        """`param` now holds the query point."""
+        self.shifted.add(param)
+        self.drop_if_cleared(param)
+        if param in self._strays and param.grad is not None:  # DDP may have rewritten it since
+            self._strays[param] = _Stray(TensorWeakRef(param.grad), param.grad._version)
+
+    def is_stray(self, param: Tensor) -> bool:
+        stray = self._strays.get(param)
+        if stray is None or param.grad is None:
+            return False
+        if param not in self.shifted:
+            return True
+        return stray.grad() is param.grad and stray.version in (None, param.grad._version)
+
+    def forget(self) -> None:
+        self._strays.clear()
+
+    def drop_if_cleared(self, param: Tensor) -> None:
+        if param in self._strays and (param.grad is None or not param.grad.to_dense().any()):
+            del self._strays[param]
+
+    def note(self, param: Tensor) -> None:
+        """A backward pass has added to `param.grad`."""
+        if param.grad is not None and (param not in self.shifted or param in self._strays):
+            self._strays[param] = _Stray(TensorWeakRef(param.grad), None)
+
+
+@untraced
+def _before_backward(owner: weakref.ref[StrayGradients], watched: TensorWeakRef, _: Any) -> None:
+    strays, param = owner(), watched()
+    if strays is not None and param is not None and not strays.is_paused:
+        strays.drop_if_cleared(param)
+
+
+@untraced
+def _after_backward(owner: weakref.ref[StrayGradients], param: Tensor) -> None:
+    if (strays := owner()) is not None and not strays.is_paused:
+        strays.note(param)
 
 
 def sums_are_finite(grads: Iterable[Tensor]) -> bool:
     """The quick test, with one read from each device. A sum may also fail it by overflow."""
     totals: dict[torch.device, Tensor] = {}
-    for grad in grads:
+    for grad in map(_distributed.local_part, grads):
         total, device = (grad.coalesce().values() if grad.is_sparse else grad).sum(), grad.device
         totals[device] = totals[device] + total if device in totals else total
     return all(math.isfinite(abs(total.item())) for total in totals.values())
 
 
-def refuse_non_finite(grads: dict[int, Tensor]) -> None:
-    """Raise for the first of these numbered gradients that has NaN or inf."""
+def refuse_non_finite(grads: dict[int, Tensor], ranks: list[Any]) -> None:
+    """Raise for NaN or inf in these numbered gradients, also on another rank of those groups."""
+    cause = None
     for index, grad in grads.items():
-        for position in (~grad.cpu().to_dense().isfinite()).nonzero()[:1].tolist():
-            raise ValueError(
-                f"the gradient of parameter {index} is not finite (NaN or inf) at index "
-                f"{position}, so no step was taken. "
-                "The usual source is sqrt or log at x = 0: use sqrt(x + eps)"
-            )
+        values = _distributed.local_part(grad).cpu().to_dense()
+        for position in (~values.isfinite()).nonzero()[:1].tolist():
+            cause = cause or f"parameter {index} is not finite (NaN or inf) at index {position}"
+    if ranks and _distributed.mean(torch.tensor(float(bool(cause)), device="cpu"), ranks) > 0:
+        cause = cause or "a parameter is not finite (NaN or inf) on another rank"
+    if cause:
+        raise ValueError(
+            f"the gradient of {cause}, so no step was taken. "
+            "The usual source is sqrt or log at x = 0: use sqrt(x + eps)"
+        )
 
 
-def warn_of_wrong_sign(ascent: Tensor) -> bool:
+def warn_of_wrong_sign(ascents: list[Tensor]) -> bool:
     """A monotone utility has no negative partial derivative; noise gives only some."""
-    ascent = ascent.cpu().to_dense().double()
-    if ascent.clamp_min(0).sum() >= -0.05 * ascent.clamp_max(0).sum():
+    dense = [ascent.to_dense() for ascent in ascents if ascent.numel()]
+    units = [g / g.abs().max() for g in dense]
+    looks = [g.clamp_min(0).mean() < -0.05 * g.clamp_max(0).mean() for g in units]
+    if not looks or not torch.stack([look.to(looks[0].device) for look in looks]).any():
         return False
     warn(
         "the gradient says that the utility falls in nearly every coordinate, so its sign is "

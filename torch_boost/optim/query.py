@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .provenance import Provenance
+from .gradients import StrayGradients
 
 # The query point that last moved each parameter. A newer optimizer takes over from an older one.
 _OWNERS = WeakIdKeyDictionary()
@@ -44,7 +44,8 @@ class QueryPoint:
     def __init__(self) -> None:
         self.shifts: dict[Tensor, Shift] = {}
         self.queried: set[Tensor] = set()  # shifted at some time in this round
-        self.provenance = Provenance()
+        self.strays = StrayGradients()
+        self.modules: weakref.WeakSet[torch.nn.Module] = weakref.WeakSet()  # those attached
         self._pinned: dict[Tensor, Target] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,7 +55,7 @@ class QueryPoint:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.shifts, self.queried = state["shifts"], state["queried"]
-        self.provenance, self._pinned = Provenance(), None
+        self.strays, self.modules, self._pinned = StrayGradients(), weakref.WeakSet(), None
 
     @property
     def is_displaced(self) -> bool:
@@ -67,7 +68,7 @@ class QueryPoint:
             if owner is not None:
                 owner.restore([param])
             _OWNERS[param] = weakref.ref(self)
-        self.provenance.watch(param)
+        self.strays.watch(param)
 
     def is_superseded(self, params: Iterable[Tensor]) -> bool:
         return any(_owner(param) not in (None, self) for param in params)
@@ -86,21 +87,21 @@ class QueryPoint:
     def visiting(self, points: dict[Tensor, Tensor]) -> Iterator[None]:
         """Hold `points` in the parameters, with no gradients; then put everything back."""
         before = {param: (param.detach().clone(), param.grad) for param in points}
-        shifts, self.shifts, self.provenance.is_paused = self.shifts, {}, True
+        shifts, self.shifts, self.strays.is_paused = self.shifts, {}, True
         try:
             for param, point in points.items():
                 write(param, point, quietly=True)
                 param.grad = None
             yield
         finally:
-            self.shifts, self.provenance.is_paused = shifts, False
+            self.shifts, self.strays.is_paused = shifts, False
             for param, (values, grad) in before.items():
                 write(param, values, quietly=True)
                 param.grad = grad
 
     @property
     def is_visiting(self) -> bool:
-        return self.provenance.is_paused
+        return self.strays.is_paused
 
     def shift(self, targets: dict[Tensor, Target]) -> None:
         """Shift exactly the parameters in `targets`."""
@@ -115,7 +116,6 @@ class QueryPoint:
             if param in self.shifts:
                 continue
             self.claim(param)
-            self.provenance.mark_graphs()
             iterate = param.detach() if target.factor == 1 else param.detach().clone()
             self.shifts[param] = shift = Shift(iterate, *target, param._version)
             # The first shift makes autograd refuse a graph built at the iterate. Later ones only
@@ -127,7 +127,7 @@ class QueryPoint:
                 torch.autograd.graph.increment_version(param)
             shift.version = param._version
             self.queried.add(param)
-            self.provenance.enter(param)
+            self.strays.enter(param)
 
     def restore(self, params: Iterable[Tensor] | None = None) -> None:
         for param in list(self.shifts if params is None else params):
@@ -135,7 +135,7 @@ class QueryPoint:
                 if self.shifts[param].factor != 1:
                     write(param, self.iterate(param), quietly=True)
                 del self.shifts[param]
-                self.provenance.leave(param)
+                self.strays.shifted.discard(param)
 
     def iterate(self, param: Tensor) -> Tensor:
         """The iterate, wherever it is now. Values that the user wrote meanwhile replace it."""
@@ -148,12 +148,12 @@ class QueryPoint:
         return shift.iterate if is_intact else param.detach()
 
     def gradient_is_at_query(self, param: Tensor) -> bool:
-        return param in self.queried and not self.provenance.is_stray(param)
+        return param in self.queried and not self.strays.is_stray(param)
 
     def end_round(self) -> None:
         self.restore()
         self.queried.clear()
-        self.provenance.forget()
+        self.strays.forget()
 
 
 def write(param: Tensor, values: Tensor, *, quietly: bool = False) -> None:

@@ -7,13 +7,12 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from .checkpoint import Checkpointed
 from .feedback import Feedback
-from .param_groups import Group, members
+from .groups import Group, members
 
 
 def check_plain(optimizer: Any, name: str) -> Optimizer:
-    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, Checkpointed):
+    if not isinstance(optimizer, Optimizer) or hasattr(optimizer, "prepare_load"):
         raise TypeError(f"{name} must be a plain torch optimizer, got {type(optimizer).__name__}")
     return optimizer
 

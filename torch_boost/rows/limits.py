@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._inputs import integer, number, precision_of
 from .._warn import warn
 from ..constraints import Budget, Constraint, Partition, Polytope
-from ..constraints.form import doubt
+from ..constraints.form import rounding_error
 from .source import Tags
 
 Array = np.ndarray
@@ -34,7 +34,7 @@ class Limits:
             integer(budget, "budget, a number of rows,", at_least=0)
         total = None if budget is None else number(budget, "budget", at_least=0)
         if total is not None and (precision := precision_of(budget)) > 1e-15:
-            total += float(doubt(np.array(total), precision))
+            total += float(rounding_error(np.array(total), precision))
         if per_class is None or not sizes:
             return cls(total, None if per_class is None else np.zeros(0), has_costs)
         if isinstance(per_class, str):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._inputs import as_array, precision_of, refuse
 from .._labels import aligned, labels_of
-from ..constraints.form import doubt
+from ..constraints.form import rounding_error
 from ..constraints.partition import read_labels
 from .source import Tags
 
@@ -41,7 +41,9 @@ def read_tags(
             raise ValueError(f"{name} has shape {array.shape}, but X has {n} rows")
         refuse(array < 0, name, "a negative value")
         if name == "costs" and (precision := precision_of(values)) > 1e-15:
-            return array - doubt(array.clip(max=1e300), precision)  # the least that each may mean
+            return array - rounding_error(
+                array.clip(max=1e300), precision
+            )  # the least that each may mean
         return array
 
     weights, prices = column(sample_weight, "sample_weight"), column(costs, "costs")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._inputs import wide_dtype
+from ..._inputs import like, to_numpy, wide_dtype
 from . import budgets_cpu, budgets_device
 
 
@@ -27,9 +27,9 @@ class Groups:
         weights = np.ones(n) if self.weights is None else self.weights
         return labels, weights, np.zeros(n) + self.upper
 
-    def tensors(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        labels, weights, upper = map(torch.from_numpy, self.arrays(like.shape[-1]))
-        return labels.to(like.device), weights.to(like), upper.to(like)
+    def tensors(self, model: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        labels, weights, upper = map(torch.from_numpy, self.arrays(model.shape[-1]))
+        return labels.to(model.device), like(weights, model), like(upper, model)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         if self.labels is None:
@@ -89,7 +89,7 @@ def project_groups(
         return None
     if torch.is_grad_enabled() and (y.requires_grad or limits.requires_grad):
         tight = torch.from_numpy((shifts > 0) | groups.equal).to(y.device)
-        limits = limits.to(y).expand(shape)
+        limits = like(limits, y).expand(shape)
         x = _Differentiate.apply(y.reshape(-1, n), limits, x.reshape(-1, n), tight, groups)
     return x, shifts
 
@@ -111,14 +111,13 @@ def _solve_on_device(
     groups: Groups, y: Tensor, limits: Tensor, shifts: np.ndarray
 ) -> Tensor | None:
     work = y.detach().reshape(len(shifts), -1).to(wide_dtype(y.device))
-    start = torch.from_numpy(shifts).to(work).nan_to_num()
-    found = budgets_device.project(
-        work, *groups.tensors(work), limits.detach().to(work), groups.equal, start
-    )
-    if found is None:
+    layout = budgets_device.Layout(*groups.tensors(work), like(limits.detach(), work), groups.equal)
+    x, found = budgets_device.project(work, layout)
+    gap = (layout.sums(x * layout.weights) - layout.limits).abs() * groups.equal
+    if not (work < torch.inf).all() & (gap <= 1e-4 * layout.limits).all():
         return None
-    shifts[:] = found[1].cpu().numpy()
-    return found[0].to(y.dtype)
+    shifts[:] = to_numpy(found)
+    return x.to(y.dtype)
 
 
 class _Differentiate(torch.autograd.Function):

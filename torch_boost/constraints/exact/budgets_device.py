@@ -1,63 +1,81 @@
-"""Projection onto disjoint budgets in torch operations, for tensors that are not on the CPU."""
+"""Disjoint budgets in torch operations, for tensors that are not on the CPU.
+
+Nothing here reads a value back from the device, or works in a wider dtype than its input's.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_RECENTRINGS = 8
-_ITERATIONS = 200
+from ..._inputs import quotient
 
 
-def project(
-    y: Tensor,
-    labels: Tensor,
-    weights: Tensor,
-    upper: Tensor,
-    limits: Tensor,
-    equal: bool,
-    start: Tensor,
-) -> tuple[Tensor, Tensor] | None:
-    """Run a bracketed Newton search for all rows and groups at once; return x and the shifts."""
-    if not (y < torch.inf).all():
-        return None
-    eps = torch.finfo(y.dtype).eps
-    tolerance = (4 + y.shape[1] ** 0.5) * eps * limits
-    priced = y.isfinite() & (weights > 0)
-    zeros = torch.zeros_like(start)
-    # No entry can exceed its group's limit, which makes every bound finite.
-    upper = torch.where(weights > 0, torch.minimum(upper, limits[:, labels] / weights), upper)
+class Layout(NamedTuple):
+    """Each coordinate's group, cost and upper bound, and the groups' limits for each row."""
 
-    def per_group(values: Tensor, how: str) -> Tensor:
-        return zeros.scatter_reduce(1, labels.expand_as(y), torch.where(priced, values, 0), how)
+    labels: Tensor
+    weights: Tensor
+    upper: Tensor
+    limits: Tensor
+    equal: bool
 
-    def evaluate(shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        moved = y - shift[:, labels] * weights
-        x = moved.clamp_min(0).minimum(upper)
-        return (
-            x,
-            per_group(weights * x, "sum") - limits,
-            per_group(weights**2 * (x == moved), "sum"),
-        )
+    def sums(self, values: Tensor) -> Tensor:
+        if self.limits.shape[1] == 1:
+            return values.sum(1, keepdim=True)
+        return values.new_zeros(len(values), self.limits.shape[1]).index_add(1, self.labels, values)
 
-    slack = (evaluate(zeros)[1] <= tolerance) & (not equal)
-    applied, shift = zeros, torch.where(slack, 0, start)
-    for _ in range(_RECENTRINGS):
-        low = per_group((y - upper) / weights, "amin") * (1 + 4 * eps)
-        high = per_group(y / weights, "amax") * (1 + 4 * eps)
-        shift, previous = shift.clamp(low, high), torch.full_like(zeros, torch.inf)
-        for _ in range(_ITERATIONS):
-            x, gap, slope = evaluate(shift)
-            done = slack | (gap.abs() <= tolerance)
-            if done.all():
-                return x, applied + shift
-            low, high = torch.where(gap > 0, shift, low), torch.where(gap < 0, shift, high)
-            newton = shift + gap / slope
-            trusted = (low <= newton) & (newton <= high) & (gap.abs() <= 0.75 * previous)
-            following = torch.where(trusted, newton, low / 2 + high / 2)
-            following = torch.where(done, shift, following)
-            if torch.equal(following, shift):
-                break
-            shift, previous = following, gap.abs()
-        # The shift has run out of digits: subtract it and solve for the rest.
-        y, applied, shift = y - shift[:, labels] * weights, applied + shift, zeros
-        tolerance = 4 * tolerance  # in case it is the long sums that lack digits
-    return None
+    def spread(self, per_group: Tensor) -> Tensor:
+        return per_group if per_group.shape[1] == 1 else per_group.index_select(1, self.labels)
+
+    def caps(self) -> Tensor:
+        """No entry can exceed its group's limit, which makes every bound finite."""
+        affordable = self.upper.minimum(self.spread(self.limits) / self.weights)
+        return torch.where(self.weights > 0, affordable, self.upper)
+
+
+def project(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
+    """Return clip(y − τ·weights, 0, upper) and τ, the shift that meets each group's limit.
+
+    Floats are ordered like their bits, so τ is found a bit at a time. That leaves two neighbouring
+    shifts, and the answer lies on the line between their points.
+    """
+    caps, weights, zero = layout.caps(), layout.weights, y.new_zeros(())
+
+    def point_and_excess(shift: Tensor) -> tuple[Tensor, Tensor]:
+        x = torch.addcmul(y, layout.spread(shift), weights, value=-1).clamp(zero, caps)
+        return x, layout.sums(x * weights) - layout.limits
+
+    excess = point_and_excess(torch.zeros_like(layout.limits))[1]
+    side = excess.sign() if layout.equal else excess.sign().clamp_min(0)
+    bits = torch.zeros_like(side, dtype=torch.int64 if y.element_size() == 8 else torch.int32)
+    for place in reversed(range(8 * y.element_size() - 1)):
+        trial = bits + (1 << place)
+        shift = trial.view(y.dtype)
+        is_short = side * point_and_excess(side * shift)[1] > 0
+        bits = torch.where(is_short & shift.isfinite(), trial, bits)
+    near, far = (side * whole.view(y.dtype).nan_to_num() for whole in (bits, bits + 1))
+    (x_near, over), (x_far, under) = point_and_excess(near), point_and_excess(far)
+    share = layout.spread(quotient(over, over - under).clamp(0, 1))
+    return x_near.lerp(x_far, share), far
+
+
+def fill(g: Tensor, layout: Layout) -> Tensor:
+    """Maximize ⟨g, x⟩ by filling each group in order of gain per cost."""
+    weights = layout.weights
+    caps = layout.caps() * ((g > 0) | (layout.equal & (weights > 0)))
+    order = quotient(g, weights).argsort(dim=1, descending=True, stable=True)
+    order = order.gather(1, layout.labels[order].argsort(dim=1, stable=True))
+    wanted = layout.sums(caps * weights)
+    ends = layout.spread(layout.limits + wanted.cumsum(1) - wanted).expand_as(g)
+    costs = (caps * weights).gather(1, order)
+    spent_before = torch.zeros_like(g).scatter(1, order, costs.cumsum(1) - costs)
+    return torch.where(
+        weights > 0, caps.minimum((ends - spent_before).clamp_min(0) / weights), caps
+    )
+
+
+def normal_squares(g: Tensor, shifts: Tensor, layout: Layout) -> Tensor:
+    """The squared length of each row's part that is normal to the tight groups."""
+    along = layout.sums(g * layout.weights).square() * ((shifts > 0) | layout.equal)
+    return quotient(along, layout.sums(layout.weights.square()[None])).sum(1)

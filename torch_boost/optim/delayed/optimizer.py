@@ -9,30 +9,30 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._inputs import integer
-from .._jit import untraced
-from .._portable import Portable
-from .._warn import warn
-from . import replicas
-from .attach import Attachment
-from .base import QueryOptimizer
-from .boosted import Boosted
-from .checkpoint import KEY, Checkpointed
-from .feedback import Closure, Errand, Feedback
-from .gradients import read_gradients
-from .ledger import Ledger, Parcel, Question
-from .param_groups import members
-from .wrapping import Wrapping
+from ... import _distributed, _legacy
+from ..._inputs import integer
+from ..._jit import untraced
+from ..._portable import Portable
+from ..._warn import warn
+from .. import checkpoint
+from ..attach import Attachment
+from ..base import ProjectedOptimizer
+from ..boosted import Boosted
+from ..checkpoint import KEY
+from ..feedback import Closure, Feedback, ScoutQuery
+from ..groups import members
+from ..wrapping import Wrapping
+from .ledger import DeferredRound, FeedbackSum, Ledger, read_gradients
 
 
 @dataclass
-class Limits:
+class DelayLimits:
     max_pending: int
     delay: int | Portable = 1
 
 
 @dataclass
-class Ranks:
+class Replicas:
     """The processes that share this run, looked up when feedback is first deferred."""
 
     group: Any = None
@@ -48,7 +48,7 @@ class Ticket:
     query: list[Tensor]
 
 
-class DelayedFeedback(Wrapping, Checkpointed):
+class DelayedFeedback(Wrapping):
     """Apply round s's gradient at the end of round s + d − 1, summed with all that arrives then.
 
     Each `step()` or `defer()` is one round, counted from 1.
@@ -61,8 +61,8 @@ class DelayedFeedback(Wrapping, Checkpointed):
             of the DDP wrapper around the parameters, if there is one.
     """
 
-    optimizer: QueryOptimizer
-    inner: QueryOptimizer
+    optimizer: ProjectedOptimizer
+    inner: ProjectedOptimizer
 
     def __init__(
         self,
@@ -72,29 +72,29 @@ class DelayedFeedback(Wrapping, Checkpointed):
         max_pending: int = 10_000,
         process_group: Any = None,
     ) -> None:
-        self._limits = Limits(integer(max_pending, "max_pending"))
+        self._limits = DelayLimits(integer(max_pending, "max_pending"))
         self._limits.delay = Portable(delay) if callable(delay) else self._check_delay(delay)
-        core = optimizer if isinstance(optimizer, QueryOptimizer) else Boosted(optimizer, seed=0)
+        core = (
+            optimizer if isinstance(optimizer, ProjectedOptimizer) else Boosted(optimizer, seed=0)
+        )
         if core.needs_closure:
             raise TypeError("optimizer evaluates its closure again, which late feedback cannot do")
         self.kind = f"DelayedFeedback({core.kind})"
         self._ledger = Ledger()
         self._wrap(core)
-        self._ranks = Ranks(process_group, is_known=process_group is not None)
+        self._ranks = Replicas(process_group, is_known=process_group is not None)
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             self._run_queued()
-            state = super().__getstate__()
+            state = checkpoint.attributes(self)
             state["_ledger"] = Ledger(*map(dict, vars(self._ledger).values()))
         local = ("_lock", "_queued", "_trainer", "_ranks")  # they belong to this process
         return {name: value for name, value in state.items() if name not in local}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if isinstance(self._limits, dict):  # pickled with format version 1
-            self._limits = Limits(**self._limits)
-        self._lock, self._ranks = threading.RLock(), Ranks()
+        super().__setstate__(_legacy.optimizer_attributes(state))
+        self._lock, self._ranks = threading.RLock(), Replicas()
         self._queued: dict[int, Closure] = {}
         self._trainer = [threading.get_ident()]  # the thread that plays the rounds
 
@@ -107,7 +107,7 @@ class DelayedFeedback(Wrapping, Checkpointed):
     def pending(self) -> list[int]:
         """The rounds whose feedback has not arrived, in order."""
         with self._lock:
-            scheduled = [s for parcel in self._ledger.scheduled.values() for s in parcel.rounds]
+            scheduled = [s for part in self._ledger.scheduled.values() for s in part.rounds]
             return sorted([*scheduled, *self._ledger.outstanding.keys() - self._queued.keys()])
 
     @untraced
@@ -122,17 +122,17 @@ class DelayedFeedback(Wrapping, Checkpointed):
             arrival = self.round + self._check_delay(delay) - 1
             loss, feedback = self.inner.collect(closure)
         finally:
-            self.eval()
+            self.inner.query.restore()
         with self._lock:
             scheduled = self._ledger.scheduled
-            parcel = scheduled.get(arrival, Parcel()) + Parcel.of(feedback)
+            part = scheduled.get(arrival, FeedbackSum()) + FeedbackSum.of(feedback)
             if arrival == self.round:
                 # Alone, it goes in as it is, so that no delay is the bare optimizer bit for bit.
-                self._end_round(parcel, feedback)
+                self._end_round(part, feedback)
             else:
                 self._check_room()
-                self._end_round(scheduled.get(self.round, Parcel()))
-                scheduled[arrival] = parcel
+                self._end_round(scheduled.get(self.round, FeedbackSum()))
+                scheduled[arrival] = part
         return loss
 
     def defer(self) -> Ticket:
@@ -144,12 +144,12 @@ class DelayedFeedback(Wrapping, Checkpointed):
                 query = {p: p.detach().clone() for _, p in members(self.param_groups)}
                 shifted, weight = self.inner.query.shifts, self.inner.weight()
                 weights = {param: weight if param in shifted else 1.0 for param in query}
-                question = Question(query, weights, self.inner.errand())
+                deferred = DeferredRound(query, weights, self.inner.scout_query())
             finally:
-                self.eval()
+                self.inner.query.restore()
             ticket = Ticket(self.round, [point.clone() for point in query.values()])
-            self._end_round(self._ledger.scheduled.get(self.round, Parcel()))
-            self._ledger.outstanding[ticket.round] = question
+            self._end_round(self._ledger.scheduled.get(self.round, FeedbackSum()))
+            self._ledger.outstanding[ticket.round] = deferred
             self._ranks.has_deferred = True
         return ticket
 
@@ -181,11 +181,11 @@ class DelayedFeedback(Wrapping, Checkpointed):
         Deferred rounds that have not been delivered stay pending.
         """
         with self._lock:
-            self.eval()
+            self.inner.query.restore()
             self._run_queued()
             delivered = self._settled()
             for arrival in sorted({self.round, *self._ledger.scheduled}):
-                self._apply(arrival, self._ledger.scheduled.get(arrival, Parcel()), delivered)
+                self._apply(arrival, self._ledger.scheduled.get(arrival, FeedbackSum()), delivered)
                 delivered = {}
 
     def train(self) -> None:
@@ -206,6 +206,17 @@ class DelayedFeedback(Wrapping, Checkpointed):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         self.inner.add_param_group(param_group)
 
+    def state_dict(self) -> dict[str, Any]:
+        return checkpoint.write(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        checkpoint.read(self, state_dict)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        self.inner.query.restore()  # as in the wrapped optimizer
+        return False
+
     def _check_delay(self, delay: Any) -> int:
         limit = self._limits.max_pending
         if integer(delay, "delay") > limit:
@@ -216,7 +227,7 @@ class DelayedFeedback(Wrapping, Checkpointed):
         ledger, limit = self._ledger, self._limits.max_pending
         if len(ledger.outstanding) - len(self._queued) < 1:
             return  # known delays alone cannot exceed the limit
-        arriving = len(ledger.scheduled.get(self.round, Parcel()).rounds) + len(self._queued)
+        arriving = len(ledger.scheduled.get(self.round, FeedbackSum()).rounds) + len(self._queued)
         if ledger.count_scheduled() + len(ledger.outstanding) - arriving >= limit:
             raise ValueError(
                 f"max_pending={limit} rounds are pending already; "
@@ -244,14 +255,14 @@ class DelayedFeedback(Wrapping, Checkpointed):
         return grads
 
     def _accept(self, round: int, grads: dict[Tensor, Tensor]) -> None:
-        self.inner.check_gradients(grads)
-        question = self._ledger.outstanding[round]
-        feedback = Feedback(grads, question.weights, round)
-        if question.errand is not None:
+        self.inner.check_gradients(grads, [])
+        deferred = self._ledger.outstanding[round]
+        feedback = Feedback(grads, deferred.weights, round)
+        if deferred.scout_query is not None:
             own = {param: grads[param] for param in self.inner.constrained() if param in grads}
-            errand = Errand(round, question.errand.heading, own)
-            feedback = Feedback({}, {}, round, errands=[errand])
-        self._ledger.delivered[round] = Parcel.of(feedback)
+            asked = ScoutQuery(round, deferred.scout_query.heading, own)
+            feedback = Feedback({}, {}, round, scout_queries=[asked])
+        self._ledger.delivered[round] = FeedbackSum.of(feedback)
         del self._ledger.outstanding[round]
 
     def _run_queued(self) -> None:
@@ -259,22 +270,22 @@ class DelayedFeedback(Wrapping, Checkpointed):
             closure = self._queued.pop(round)  # if it raises, the round is outstanding again
             self._accept(round, self._evaluate(round, closure))
 
-    def _end_round(self, due: Parcel, fresh: Feedback | None = None) -> None:
+    def _end_round(self, due: FeedbackSum, fresh: Feedback | None = None) -> None:
         self._trainer[0] = threading.get_ident()
         self._run_queued()
         delivered = self._settled()
         self.inner.finish_round(lambda: self._apply(self.round, due, delivered, fresh))
         self._note_step()
 
-    def _settled(self) -> dict[int, Parcel]:
+    def _settled(self) -> dict[int, FeedbackSum]:
         """The delivered rounds that are ready to apply. Across ranks this is a collective call."""
         ledger, ranks = self._ledger, self._ranks
         ranks.has_deferred |= bool(ledger.outstanding or ledger.delivered)
-        if not ranks.has_deferred or not replicas.has_other_ranks():
+        if not ranks.has_deferred or not _distributed.has_other_ranks():
             return dict(ledger.delivered)
         if not ranks.is_known:
             params = [param for _, param in members(self.param_groups)]
-            ranks.group, ranks.is_known = replicas.group_of_ddp(params), True
+            ranks.group, ranks.is_known = _distributed.ddp_group(params), True
             if ranks.group is None:
                 warn(
                     "no DDP wrapper holds these parameters, so each rank applies only the feedback "
@@ -282,19 +293,25 @@ class DelayedFeedback(Wrapping, Checkpointed):
                 )
         if ranks.group is None:
             return dict(ledger.delivered)
-        return replicas.settled_everywhere(ledger, self.param_groups, ranks.group)
+        return ledger.settled_everywhere(self.param_groups, ranks.group)
 
     def _apply(
-        self, arrival: int, due: Parcel, delivered: dict[int, Parcel], fresh: Feedback | None = None
+        self,
+        arrival: int,
+        due: FeedbackSum,
+        delivered: dict[int, FeedbackSum],
+        fresh: Feedback | None = None,
     ) -> None:
         # In order of the rounds played, so that the sum does not depend on the threads' timing.
-        parcel = sum((delivered[played] for played in sorted(delivered)), due)
-        if fresh is not None and len(parcel.rounds) == 1:
+        part = sum((delivered[played] for played in sorted(delivered)), due)
+        if fresh is not None and len(part.rounds) == 1:
             self.inner.apply(fresh)
-        elif parcel.grads or parcel.errands:
-            delay = arrival + 1 - sum(parcel.rounds) / len(parcel.rounds)
-            weights, since = dict.fromkeys(parcel.grads, 1.0), min(parcel.rounds)
-            self.inner.apply(Feedback(parcel.grads, weights, since, delay, [*parcel.errands]))
+        elif part.grads or part.scout_queries:
+            delay = arrival + 1 - sum(part.rounds) / len(part.rounds)
+            weights, since = dict.fromkeys(part.grads, 1.0), min(part.rounds)
+            self.inner.apply(Feedback(part.grads, weights, since, delay, [*part.scout_queries]))
+        else:
+            self.inner.apply_nothing()
         for played in delivered:
             self._ledger.delivered.pop(played, None)
         self._ledger.scheduled.pop(arrival, None)

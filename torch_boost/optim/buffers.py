@@ -6,7 +6,7 @@ from torch import Tensor, nn
 _LARGEST = 2**20  # entries; a larger buffer is data, and too costly to copy at every step
 
 
-class Shelter:
+class BufferGuard:
     """While it is closed, the module's buffers are copies, which are then thrown away."""
 
     def __init__(self) -> None:
@@ -23,19 +23,22 @@ class Shelter:
                     owner._buffers[name] = copy = buffer.clone()
                     self._held.append((owner, name, buffer, copy))
 
-    def open(self) -> bool:
-        """Put the buffers back; return whether anything tried to update them."""
-        updated = False
+    def open(self) -> None:
+        """Put the buffers back."""
         while self._held:
-            owner, name, buffer, copy = self._held.pop()
-            was_replaced = owner._buffers.get(name) is not copy
-            updated = updated or was_replaced or _differs(owner, buffer, copy)
+            owner, name, buffer, _ = self._held.pop()
             owner._buffers[name] = buffer
-        return updated
 
-
-def _differs(owner: nn.Module, buffer: Tensor, copy: Tensor) -> bool:
-    """Values are compared only where that does not wait for a device."""
-    if copy._version > 0 or (owner.training and getattr(owner, "track_running_stats", False)):
-        return True
-    return copy.is_cpu and not torch.equal(buffer, copy)
+    def was_written(self) -> bool:
+        """Whether anything tried to update the buffers since `close`."""
+        differences: dict[torch.device, Tensor] = {}
+        for owner, name, buffer, copy in self._held:
+            if owner._buffers.get(name) is not copy or copy._version > 0:
+                return True
+            if copy.shape != buffer.shape:
+                return True
+            if owner.training and getattr(owner, "track_running_stats", False):
+                return True
+            # A write through `.data` shows only in the values, which are read once for a device.
+            differences[copy.device] = (copy != buffer).any() | differences.get(copy.device, False)
+        return any(differences.values())

@@ -1,12 +1,16 @@
 """When `AutoBoost`'s scout gets a round, and when it has won."""
 
 import enum
+import functools
 import math
 import statistics
 from dataclasses import dataclass, field
 
-_CYCLE = 20
+from ..draws import hashed
+
+_FIRST_ROUND, _BLOCK = 10, 20
 _EVIDENCE, _STANDARD_ERRORS = 8, 2.0
+ROUNDS_TO_WIN = _FIRST_ROUND + _EVIDENCE * _BLOCK
 
 
 class Role(enum.Enum):
@@ -17,11 +21,19 @@ class Role(enum.Enum):
     PROBE = "between x and y, where the slope is an unbiased estimate of f(y) − f(x)"
 
 
-def role_of(round: int) -> tuple[Role, int]:
+def role_of(round: int, seed: int) -> tuple[Role, int]:
     """The round's role, and for the scout's two a count of such rounds so far."""
-    if round % (_CYCLE // 2) == 0:
-        return Role.SCOUT, round // (_CYCLE // 2)
-    return (Role.PROBE if round % _CYCLE == 15 else Role.CLIMB), round // _CYCLE
+    block, place = divmod(round - _FIRST_ROUND, _BLOCK)
+    if block < 0 or place not in (places := _places(seed, block)):
+        return Role.CLIMB, 0
+    which = places.index(place)
+    return (Role.PROBE, block) if which == 2 else (Role.SCOUT, 2 * block + which)
+
+
+@functools.lru_cache(256)
+def _places(seed: int, block: int) -> list[int]:
+    """Three rounds of the block, drawn so that no batch of a fixed order is always the scout's."""
+    return sorted(range(_BLOCK), key=lambda place: hashed(seed, block, f"role{place}"))[:3]
 
 
 @dataclass

@@ -1,0 +1,144 @@
+"""Optimizers and objectives on a simulated device, against the CPU's results."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import assert_close
+from runs import KINDS, advance, build, start
+from simulated import SimulatedDevice
+from torch.utils._pytree import tree_leaves
+
+import torch_boost as tb
+from torch_boost.objectives.distances import nearest
+
+SETS = {
+    "box": lambda: tb.Box(0, [0.5, 1, 1, 0.3, 1, 1]),
+    "budget": lambda: tb.Budget(1.5),
+    "knapsack": lambda: tb.Budget(3, weights=[1, 2, 0, 3, 1, 2], equal=True),
+    "partition": lambda: tb.Partition([0, 1, 1, 0, 2, 1], [0.5, 1, 2]),
+}
+
+
+def utility(v):
+    return (torch.arange(1, 7, device=v.device) * (v + 0.5).log()).sum()
+
+
+def on(device, values):
+    return values.detach().to(device, copy=True).requires_grad_()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", SETS)
+def test_a_step_stays_on_the_device(kind, name):
+    x = start(torch.float32)
+    expected = advance(build(kind, [x], SETS[name]()), x, 6, utility)
+    with SimulatedDevice() as device:
+        x = on("meta", start(torch.float32))
+        optimizer = build(kind, [x], SETS[name]())
+        for _ in range(6):
+            device.forget()
+            advance(optimizer, x, 1, utility)
+            assert device.reads in ([1], [1, 1])
+        optimizer.load_state_dict(optimizer.state_dict())
+        held = [t for t in tree_leaves(dict(optimizer.state)) if torch.is_tensor(t) and t.ndim]
+        assert held and all(tensor.is_meta for tensor in held)
+        assert_close(x.detach().cpu(), expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_rows_end_on_a_subset_on_the_device(name):
+    def run(place):
+        x = on(place, torch.zeros(2, 6))
+        optimizer = tb.AutoBoost([x], SETS[name](), subset_by=4)
+        device.forget()
+        end = advance(optimizer, x, 5, lambda v: utility(v[0]) + utility(v[1].flip(0)))
+        assert max(device.reads, default=1) == 1
+        return end.cpu()
+
+    with SimulatedDevice() as device:
+        assert_close(run("meta"), run("cpu"), 1e-6)
+
+
+def test_the_devices_vertex_is_as_good_as_the_cpus():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        equal, g = rng.random() < 0.5, torch.randn(3, 12, dtype=torch.float64)
+        knapsack = tb.Budget(4, weights=rng.integers(0, 4, 12) + np.eye(12)[0] * 4, equal=equal)
+        quotas = tb.Partition(rng.permutation(12) % 3, rng.uniform(0, 4, 3), equal=equal)
+        for constraint in (knapsack, quotas, tb.Budget(2.5, upper=None, equal=equal)):
+            x = constraint.linear_max_on_device(g)
+            assert constraint.contains(x, 1e-12)
+            assert_close((g * x).sum(1), (g * constraint.linear_max(g)).sum(1))
+
+
+def test_a_write_through_data_is_replayed_on_the_device():
+    class Counting(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.x = torch.nn.Parameter(torch.full((6,), 0.3).to("meta"))
+            self.register_buffer("total", torch.zeros(6).to("meta"))
+
+        def forward(self):
+            self.total.data.add_(self.x.detach())
+            return -utility(self.x)
+
+    with SimulatedDevice():
+        model = Counting()
+        with (optimizer := tb.BoostedAscent([model.x], tb.Budget(2), seed=0)).attach(model):
+            model()
+        assert optimizer.draws.shrink() < 0.99
+        assert_close(model.total.cpu(), [0.3] * 6, 1e-6)
+
+
+@pytest.mark.parametrize("batch", [None, [4, 1, 1]])
+def test_an_objective_sorts_its_matrix_once(batch):
+    data, x = torch.rand(7, 6), torch.rand(6)
+    with SimulatedDevice() as device:
+        f = tb.FacilityLocation(data.to("meta"))
+        f(x.to("meta"))
+        device.forget()
+        value = f(x.to("meta"), batch).cpu()
+    assert "sort" not in device.operations and "gather" in device.operations
+    assert_close(value, tb.FacilityLocation(data)(x, batch), 1e-5)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_neighbours_get_their_gradient_without_a_tensor_of_all_differences(metric):
+    rows, grads = torch.randn(30, 40), []
+    with SimulatedDevice() as device:
+        for place in ("cpu", "meta"):
+            points = on(place, rows)
+            found, columns = nearest(points, points, 9, metric)
+            grads.append(torch.autograd.grad(found.square().sum(), points)[0].cpu())
+    plain = on("cpu", rows)
+    gaps = (plain[:, None] - plain[columns]).abs().pow(1 if metric == "manhattan" else 2).sum(-1)
+    expected = torch.autograd.grad(gaps.square().sum(), plain)[0]
+    assert device.largest <= rows.numel()
+    assert all(torch.allclose(grad, expected, atol=0.05) for grad in grads)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda data, device: tb.FacilityLocation.from_features(data.to(device)),
+        lambda data, device: tb.Coverage((data > 0.5).to(device)),
+        lambda data, device: tb.FacilityLocation(data.double().numpy()).to(device),
+        lambda data, device: tb.Modular(data[0].double().numpy()),
+    ],
+)
+def test_whole_jobs_on_a_device_without_float64(make):
+    data, budget = torch.rand(6, 6), tb.Budget(2)
+    expected = tb.select(make(data, "cpu"), budget, seed=0).value
+    with SimulatedDevice():
+        f = make(data, "meta")
+        result = tb.maximize(f, budget, torch.zeros(6, device="meta"), steps=6, seed=0)
+        assert result.x.is_meta and result.upper_bound >= expected - 1e-4
+        assert tb.select(f, budget, seed=0).value == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "cvxpylayers"])
+def test_a_default_device_that_is_not_the_cpu(backend):
+    ones = torch.ones(4)
+    with torch.device("meta"):
+        for constraint in (tb.Budget(2, backend=backend), tb.Polytope(np.ones((1, 4)), 2)):
+            assert_close(constraint.project(ones), [0.5] * 4, 1e-6)

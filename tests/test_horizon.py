@@ -1,0 +1,93 @@
+"""`subset_by`: x ends on a subset, and on a good one."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import all_subsets, tensor
+from runs import advance
+from torch import nn
+
+import torch_boost as tb
+
+N = 24
+RNG = np.random.default_rng(0)
+F = tb.FacilityLocation(RNG.random((60, N)) ** 4)
+# name: (the set, the most fractional entries, how many are whole)
+SETS = {
+    "count": (tb.Budget(4), 0, 4),
+    "exact count": (tb.Budget(4, equal=True), 0, 4),
+    "quotas": (tb.Partition(np.arange(N) % 3, [1, 2, 3]), 0, 6),
+    "box": (tb.Box(), 0, None),
+    "knapsack": (tb.Budget(9, weights=RNG.uniform(1, 5, N)), 1, None),
+    "knapsacks": (tb.Polytope(RNG.uniform(1, 5, (3, N)), 12), 3, None),
+}
+
+
+def noisy(x):
+    return F(x, torch.randint(60, (8,))).sum()
+
+
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize(("steps", "delay"), [(1, 1), (30, 1), (30, 9), (200, 3)])
+def test_each_row_is_a_subset_by_the_horizon_and_stays(name, steps, delay):
+    (constraint, fractional, whole), x = SETS[name], nn.Parameter(torch.zeros(2, N))
+    optimizer = tb.DelayedFeedback(tb.AutoBoost([x], constraint, subset_by=steps, seed=0), delay)
+    end = advance(optimizer, x, steps, noisy)
+    assert constraint.contains(end) and ((end > 0) & (end < 1)).sum(1).max() <= fractional
+    assert whole is None or (end == 1).sum(1).tolist() == [whole] * 2
+    assert torch.equal(advance(optimizer, x, 25, lambda v: -noisy(v)), end)
+
+
+@pytest.mark.parametrize("how", ["equal items", "no arrivals", "no rate", "half precision"])
+def test_it_ends_on_a_subset_whatever_happens(how):
+    dtype = torch.bfloat16 if how == "half precision" else torch.float32
+    x = nn.Parameter(torch.full((N,), 0.125, dtype=dtype))
+    core = tb.AutoBoost([x], tb.Budget(3, equal=True), float(how != "no rate"), subset_by=12)
+    optimizer = tb.DelayedFeedback(core, 99 if how == "no arrivals" else 1)
+    assert sorted(advance(optimizer, x, 12, torch.sum).tolist()) == [0] * (N - 3) + [1] * 3
+
+
+@pytest.mark.parametrize("saved_at", [10, 40])
+def test_a_checkpoint_carries_the_horizon(saved_at):
+    x, y = (nn.Parameter(torch.zeros(N)) for _ in range(2))
+    first, second = tb.AutoBoost([x], tb.Budget(4), subset_by=30), tb.AutoBoost([y], tb.Budget(4))
+    y.data.copy_(advance(first, x, saved_at, F))
+    second.load_state_dict(first.state_dict())
+    assert torch.equal(advance(second, y, 20, F), advance(first, x, 20, F)) and not y.frac().any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sixty_batches_come_near_the_best_subset(seed):
+    f = tb.FacilityLocation(np.random.default_rng(seed).random((200, 12)) ** 4)
+    subsets, x = all_subsets(12), nn.Parameter(torch.zeros(12))
+    optimizer = tb.AutoBoost([x], tb.Budget(3), subset_by=60, seed=seed)
+    advance(optimizer, x, 60, lambda v: f(v, torch.randint(200, (32,))))
+    assert f(x) >= 0.97 * f(tensor(subsets[subsets.sum(1) == 3])).max()
+
+
+def test_points_in_a_plane_end_near_a_grid():
+    points = np.random.default_rng(0).random((1000, 2))
+    f, x = tb.FacilityLocation.from_features(points), nn.Parameter(torch.zeros(1000))
+    optimizer = tb.AutoBoost([x], tb.Budget(9), subset_by=150)
+    advance(optimizer, x, 150, lambda v: f(v, torch.randint(1000, (64,))))
+    error = ((points[:, None] - points[x == 1]) ** 2).sum(-1).min(1).mean()
+    assert error < 1.25 / (6 * 9)  # a random subset has about 2.4 / (6·9)
+
+
+def test_a_slack_budget_leaves_out_what_harms():
+    worth, x = tensor([2, -1, 0.5, -3, -0.2]), nn.Parameter(torch.full((5,), 0.5).double())
+    optimizer = tb.AutoBoost([x], tb.Budget(4), subset_by=40, monotone=False)
+    assert advance(optimizer, x, 40, worth.dot).tolist() == [1, 0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("doubt", [True, False])
+def test_without_doubt_a_warm_start_is_not_held_back(doubt):
+    x = nn.Parameter(torch.eye(N)[0])
+    optimizer = tb.AutoBoost([{"params": [x], "doubt": doubt}], tb.Budget(1), subset_by=100)
+    assert (advance(optimizer, x, 5, lambda v: 0 * v.sum())[0] < 0.9) == doubt
+
+
+@pytest.mark.parametrize("bad", [0, 2.5, "9"])
+def test_a_bad_horizon_is_refused(bad):
+    with pytest.raises((ValueError, TypeError), match="subset_by"):
+        tb.AutoBoost([nn.Parameter(torch.zeros(3))], tb.Budget(1), subset_by=bad)

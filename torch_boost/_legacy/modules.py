@@ -1,0 +1,60 @@
+"""The modules and classes that old pickles name, and what they are today."""
+
+import importlib
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+_PACKAGE = __name__.split(".")[0]
+_MOVED_MODULES = {
+    "constraints.exact.groups": "constraints.exact.budgets",
+    "constraints.grouped": "constraints.disjoint",
+    "diagnostics": "continuous.diagnostics",
+}
+# Each has its new name, and the new names of its attributes. None is a record for a migration.
+_MOVED_CLASSES: dict[str, tuple[str, dict[str, str]] | None] = {
+    "optim.climb.Climb": None,
+    "optim.memory.Memory": None,
+    "optim.delayed.Limits": ("optim.delayed.optimizer.DelayLimits", {}),
+    "optim.feedback.Errand": ("optim.feedback.ScoutQuery", {}),
+    "optim.gradients.Leftovers": None,
+    "optim.iterates.Run": ("optim.base.Run", {}),
+    "optim.ledger.Ledger": ("optim.delayed.ledger.Ledger", {}),
+    "optim.ledger.Parcel": ("optim.delayed.ledger.FeedbackSum", {"errands": "scout_queries"}),
+    "optim.ledger.Question": ("optim.delayed.ledger.DeferredRound", {"errand": "scout_query"}),
+    "optim.scout.Contest": ("optim.auto.scout.Contest", {}),
+    "optim.shelter.Shelter": None,
+}
+
+
+class Record:
+    """An instance of a class that is gone. It only holds its attributes."""
+
+
+def renamed(state: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in state.items()}
+
+
+def current(path: str) -> Any:
+    """A class of today's, looked up late because the whole package imports this module."""
+    module, name = path.rsplit(".", 1)
+    return getattr(importlib.import_module(f"{_PACKAGE}.{module}"), name)
+
+
+def _turning_into(path: str, convert: Callable[[dict[str, Any]], dict[str, Any]]) -> type:
+    class Old:
+        def __setstate__(self, state: dict[str, Any]) -> None:
+            self.__class__ = current(path)
+            vars(self).update(convert(state))
+
+    return Old
+
+
+def register_old_names() -> None:
+    for old, new in _MOVED_MODULES.items():
+        sys.modules[f"{_PACKAGE}.{old}"] = importlib.import_module(f"{_PACKAGE}.{new}")
+    for old, entry in _MOVED_CLASSES.items():
+        path, name = f"{_PACKAGE}.{old}".rsplit(".", 1)
+        stand_in = entry and _turning_into(entry[0], lambda s, names=entry[1]: renamed(s, names))  # type: ignore[misc]
+        setattr(sys.modules.setdefault(path, types.ModuleType(path)), name, stand_in or Record)

@@ -1,0 +1,42 @@
+"""Half-precision iterates, which are updated through a float32 copy so that small steps add up."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+
+def is_half(tensor: Tensor) -> bool:
+    return tensor.element_size() < 4
+
+
+def widened(values: Tensor, master: Tensor | None) -> Tensor:
+    """`values` in at least float32, with the digits of `master` wherever they still match it."""
+    if not is_half(values):
+        return values
+    if master is None:
+        return values.float()
+    master = master.to(values.device)
+    return torch.where(master.to(values.dtype) == values, master, values)
+
+
+@contextmanager
+def standing_in(optimizer: Optimizer, stand_ins: dict[Tensor, Tensor]) -> Iterator[None]:
+    """Let `optimizer` see other tensors in place of some parameters.
+
+    Changing a parameter's own dtype would cut it off from DDP's hooks.
+    """
+
+    def swap(pairs: dict[Tensor, Tensor]) -> None:
+        for group in optimizer.param_groups if pairs else ():
+            group["params"][:] = [pairs.get(param, param) for param in group["params"]]
+        for old in pairs.keys() & optimizer.state.keys():
+            optimizer.state[pairs[old]] = optimizer.state.pop(old)
+
+    swap(stand_ins)
+    try:
+        yield
+    finally:
+        swap({new: old for old, new in stand_ins.items()})
