@@ -1,5 +1,6 @@
 """Readers for the public data. DATA is a folder laid out as docs/benchmarks.md describes."""
 
+import csv
 import gzip
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,13 @@ def mnist(data: Path) -> tuple[np.ndarray, np.ndarray]:
         for name in ("images-idx3", "labels-idx1")
     )
     return images[16:].reshape(-1, 784).astype(np.float32) / 255, labels[8:].astype(np.int64)
+
+
+def banking(data: Path) -> tuple[list[str], np.ndarray]:
+    """Customers' questions, and the number of each one's intent."""
+    with open(data / "banking77/test.csv", encoding="utf-8", newline="") as file:
+        texts, intents = zip(*list(csv.reader(file))[1:])
+    return list(texts), np.unique(intents, return_inverse=True)[1]
 
 
 def mice(data: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

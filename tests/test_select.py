@@ -16,7 +16,7 @@ import torch_boost as tb
 from torch_boost.discrete.problem import SubsetProblem
 from torch_boost.discrete.search import Search
 from torch_boost.discrete.tabu import tabu_search
-from torch_boost.discrete.walk import Walk
+from torch_boost.discrete.working_subset import WorkingSubset
 
 N = 10
 SUBSETS = all_subsets(N)
@@ -221,9 +221,9 @@ def test_tabu_search_alone_finds_the_optimum_under_quotas(seed):
     f = tb.Coverage(data > 0.4, rng.random(40)) if seed % 2 else tb.FacilityLocation(data)
     rows = np.arange(14) % 3 == np.array([[0], [1]])  # the third group has no quota
     problem = SubsetProblem(tb.Polytope(rows, 2), 14, np.arange(14) == 0, np.arange(14) > 10)
-    search = Search(Walk(f.subset_state(), problem))
-    search.walk.move_to(np.isin(range(14), [0, 1, 2, 3, 4, 5, 8]))
-    search.walk.gauge()
+    search = Search(WorkingSubset(f.subset_state(), problem))
+    search.working.move_to(np.isin(range(14), [0, 1, 2, 3, 4, 5, 8]))
+    search.working.measure_usual()
     search.record()
     tabu_search(search, 2e6, np.inf, random.Random(seed))
     allowed = (subsets @ rows.T <= 2).all(1) & (subsets[:, 0] == 1) & ~subsets[:, 11:].any(1)

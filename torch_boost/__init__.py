@@ -18,6 +18,7 @@ from .continuous import Result, check_objective, maximize
 from .data import WeightedSubset
 from .discrete import Selection, round_to_subset, select
 from .gate import Gate
+from .layer_gates import LayerGates
 from .objectives import (
     Coverage,
     FacilityLocation,
@@ -57,6 +58,7 @@ __all__ = [
     "Gate",
     "GraphCut",
     "Influence",
+    "LayerGates",
     "LogDeterminant",
     "Modular",
     "Multilinear",

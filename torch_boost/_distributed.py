@@ -1,10 +1,13 @@
 """All that the package asks of `torch.distributed`. A group of None is the default group."""
 
+import pickle
 import sys
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -95,3 +98,95 @@ def from_first_rank(value: T, group: Any = None) -> T:
     box = [value]
     dist.broadcast_object_list(box, group=group, group_src=0)
     return box[0]
+
+
+class RemoteError(RuntimeError):
+    """Another rank has failed."""
+
+
+class OneRank:
+    """The exchanges of `Ranks`, for a process that works alone."""
+
+    rank, size = 0, 1
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def min(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def gather(self, value: T) -> list[T]:
+        return [value]
+
+    def exchange(self, parts: list[T]) -> list[T]:
+        return parts
+
+
+class Ranks(OneRank):
+    """Every exchange starts with a roll call, at which a rank that has failed tells the others."""
+
+    def __init__(self, group: Any) -> None:
+        if not is_initialized():
+            raise RuntimeError(
+                "there is no process group; call torch.distributed.init_process_group"
+            )
+        self.group, self.rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Either all ranks leave this block normally, or all raise."""
+        try:
+            yield
+        except (RemoteError, dist.DistError):
+            raise
+        except Exception as error:
+            self._roll_call(f"{type(error).__name__}: {error}")
+            raise
+        self._roll_call()
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        self._roll_call()
+        return self._reduce(values, "SUM")
+
+    def min(self, values: np.ndarray) -> np.ndarray:
+        self._roll_call()
+        return self._reduce(values, "MIN")
+
+    def gather(self, value: T) -> list[T]:
+        data = pickle.dumps(value)
+        self._roll_call()
+        return [pickle.loads(each) for each in gathered(data, self.group)]
+
+    def from_first(self, value: T) -> T:
+        self._roll_call()
+        return from_first_rank(value, self.group)
+
+    def exchange(self, parts: list[T]) -> list[T]:
+        """Send each rank its part; return the part that each has sent here."""
+        data = [pickle.dumps(part) for part in parts]
+        sizes = self.sum(np.outer(np.arange(self.size) == self.rank, [*map(len, data)]))
+        device, counts = device_of(self.group), sizes[:, self.rank].tolist()
+        outgoing = [torch.frombuffer(bytearray(part), dtype=torch.uint8) for part in data]
+        incoming = torch.empty(sum(counts), dtype=torch.uint8, device=device)
+        splits = counts, sizes[self.rank].tolist()
+        dist.all_to_all_single(incoming, torch.cat(outgoing).to(device), *splits, self.group)
+        return [pickle.loads(part.numpy().data) for part in incoming.cpu().split(counts)]
+
+    def pass_down(self, value: T, stride: int) -> T | None:
+        """One level of a binary tree towards rank 0. Returns what this rank received."""
+        is_sender = self.rank % (2 * stride) == stride
+        parts = [
+            value if is_sender and to == self.rank - stride else None for to in range(self.size)
+        ]
+        return next((part for part in self.exchange(parts) if part is not None), None)
+
+    def _roll_call(self, failure: str | None = None) -> None:
+        if self._reduce(np.array([failure is not None]), "SUM")[0]:
+            texts = {rank: text for rank, text in enumerate(gathered(failure, self.group)) if text}
+            if failure is None:
+                raise RemoteError("; ".join(f"rank {r} failed with {t}" for r, t in texts.items()))
+
+    def _reduce(self, values: np.ndarray, how: str) -> np.ndarray:
+        # Ranks whose dtypes differ would abort, so each kind of number travels in one width.
+        wide = np.asarray(values, np.float64 if values.dtype.kind == "f" else np.int64)
+        return reduced(torch.from_numpy(wide), self.group, how).numpy()

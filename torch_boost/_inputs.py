@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ._labels import is_pandas, values_of
+from ._tables import holds_vectors, unpacked
 from ._warn import warn
 
 _ROUNDING = {"float32": 2.0**-24, "float16": 2.0**-11, "bfloat16": 2.0**-8}
@@ -63,7 +64,8 @@ def as_floats(value: Any, name: str, *, copy: bool = False) -> np.ndarray:
     if isinstance(value, Tensor):
         value = as_tensor(value, name).detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
-    value = values_of(value)
+    if type(value) is not np.ndarray or value.dtype == object:
+        value = unpacked(values_of(value), name)
     if sp.issparse(value):
         value = (value.tocsr() if value.ndim == 2 else value).toarray()
     if np.ma.is_masked(value):
@@ -188,7 +190,8 @@ def as_matrix(value: Any, name: str, *, infinite: bool = False) -> Any:
 
 def shape_of(value: Any, name: str, *, empty: bool = False) -> tuple[int, int]:
     """The shape of a matrix, which may have no rows only if `empty`."""
-    shape = tuple((value if hasattr(value, "shape") else as_floats(value, name)).shape)
+    has_shape = hasattr(value, "shape") and not holds_vectors(value)
+    shape = tuple((value if has_shape else as_floats(value, name)).shape)
     if len(shape) != 2 or 0 in shape[empty:]:
         raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}")
     return shape[0], shape[1]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ._tables import column_names, holds_vectors, is_foreign, with_columns
 from ._warn import warn
 
 
@@ -64,10 +65,12 @@ def values_of(value: Any) -> Any:
 
 
 def labels_of(value: Any, axis: int = 0) -> Labels | None:
-    """The index (axis 0) or the columns (axis −1) of a pandas object, or a dict's keys."""
+    """The index (axis 0) or the columns (axis −1) of a table, or a dict's keys."""
     if is_dict(value):
         return Labels.of_keys(_in_order(value))
-    if not is_pandas(value):
+    if axis == -1 and (names := column_names(value)) is not None:
+        return Labels(np.array(names, object))
+    if not is_pandas(value) or (axis == -1 and holds_vectors(value)):
         return None
     index = value.axes[axis]
     values = index.to_numpy(None if index.dtype.kind in "iuf" else object)
@@ -102,6 +105,8 @@ def aligned(value: Any, target: Labels | None, name: str, axis: int = 0) -> Any:
         return value
     if is_dict(value):
         return np.fromiter(values_of(value), object, len(value))[order].tolist()
+    if is_foreign(value):
+        return with_columns(value, np.array(column_names(value), object)[order].tolist())
     return value.take(order, axis=axis % value.ndim)
 
 

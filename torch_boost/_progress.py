@@ -2,10 +2,25 @@
 
 import sys
 import threading
+from contextvars import ContextVar
 from typing import Any
 
 from numba.core import event
 from tqdm.auto import tqdm
+
+_STAGED: ContextVar["Stages | None"] = ContextVar("stages", default=None)
+
+
+def tick() -> None:
+    """Show that the stage under way, if there is one, is still at work."""
+    if (stages := _STAGED.get()) is not None:
+        stages.creep()
+
+
+def begin_stage(name: str, until: float) -> None:
+    """The stage will end at about this share of the whole work."""
+    if (stages := _STAGED.get()) is not None:
+        stages.begin(name, until)
 
 
 class _Bar(tqdm):
@@ -39,6 +54,8 @@ class Progress(event.Listener):
             if shown:
                 self._bar.set_postfix(shown, refresh=False)
             self._bar.update(count)
+        else:
+            tick()
 
     def reach(self, position: float, **shown: Any) -> None:
         self.update(max(int(min(position, self._bar.total)) - self._bar.n, 0), **shown)
@@ -55,3 +72,30 @@ class Progress(event.Listener):
             suffix = " (compiling, once per install)" if self._depth > 0 else ""
             self._bar.set_description(self._title + suffix, refresh=False)
             self._bar.update(0)
+
+
+class Stages(Progress):
+    """A bar for work whose inner loops call `tick`, and do not know how far they are."""
+
+    def __init__(self, title: str, shown: bool | None) -> None:
+        super().__init__(title, 100, shown)
+        self._position = self._end = 0.0
+
+    def __enter__(self) -> "Stages":
+        self._token = _STAGED.set(self)
+        super().__enter__()
+        return self
+
+    def __exit__(self, kind: Any, *error: Any) -> None:
+        _STAGED.reset(self._token)
+        self.reach(0 if kind else 100)
+        super().__exit__(kind, *error)
+
+    def begin(self, name: str, until: float) -> None:
+        self._position, self._end = self._end, max(100 * until, self._end)
+        self.reach(self._position, stage=name)
+
+    def creep(self) -> None:
+        self._position += (self._end - self._position) / 500
+        if not self._bar.disable:
+            self._bar.update(max(int(self._position) - self._bar.n, 0))

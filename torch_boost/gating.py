@@ -62,6 +62,10 @@ class Gating(nn.Module):
             )
         return self._is_open.nonzero()[:, 0].to(self.weight.device)
 
+    def host_parameters(self) -> list[Tensor]:
+        """The model's, if the gate works inside a model that does not hold it."""
+        return []
+
     def train(self, mode: bool = True) -> Any:
         if not mode:
             self._rank()

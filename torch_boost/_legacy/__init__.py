@@ -1,6 +1,12 @@
 """All that knows the pickles and checkpoints of earlier releases."""
 
-from .modules import register_old_names, renamed
+from .modules import register_old_names, register_selector_names, renamed
 from .optimizers import checkpoint_entry, optimizer_attributes
 
-__all__ = ["checkpoint_entry", "optimizer_attributes", "register_old_names", "renamed"]
+__all__ = [
+    "checkpoint_entry",
+    "optimizer_attributes",
+    "register_old_names",
+    "register_selector_names",
+    "renamed",
+]

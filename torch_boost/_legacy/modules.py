@@ -25,6 +25,9 @@ _MOVED_CLASSES: dict[str, tuple[str, dict[str, str]] | None] = {
     "optim.ledger.Question": ("optim.delayed.ledger.DeferredRound", {"errand": "scout_query"}),
     "optim.scout.Contest": ("optim.auto.scout.Contest", {}),
     "optim.shelter.Shelter": None,
+    "rows.picks.Picks": ("rows.source.Picks", {}),
+    "rows.summary.Summary": ("rows.stream.Summary", {}),
+    "rows.tagging.Classes": ("rows.tags.Classes", {}),
 }
 
 
@@ -58,3 +61,8 @@ def register_old_names() -> None:
         path, name = f"{_PACKAGE}.{old}".rsplit(".", 1)
         stand_in = entry and _turning_into(entry[0], lambda s, names=entry[1]: renamed(s, names))  # type: ignore[misc]
         setattr(sys.modules.setdefault(path, types.ModuleType(path)), name, stand_in or Record)
+
+
+def register_selector_names() -> None:
+    """For `estimator`, which is imported only on demand."""
+    sys.modules[f"{_PACKAGE}.estimator"].__dict__["_Stream"] = current("rows.stream.Stream")

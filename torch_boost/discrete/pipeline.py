@@ -19,7 +19,7 @@ from .relaxation import ascend_relaxation
 from .rounding import completed, draw
 from .search import Search
 from .tabu import suits_tabu, tabu_search
-from .walk import Walk
+from .working_subset import WorkingSubset
 
 Array = np.ndarray
 _WORK = 5e8  # the nanoseconds, roughly, that one unit of effort buys on a middling problem
@@ -54,6 +54,7 @@ class Pipeline:
         self.order: list[tuple[int, float]] = []
         self.report: Callable[[float], None] = lambda share: None
         self._next_report = 0.0
+        self._first_gains: Array | None = None
 
     def run(self, *stages: Callable[["Pipeline"], None]) -> None:
         """Greedy, and then `stages` or all, while the answer may still improve."""
@@ -67,38 +68,40 @@ class Pipeline:
                 self._guess_the_rest()
 
     def start_from_greedy(self) -> None:
-        search, walk, problem = self.search, self.search.walk, self.problem
-        walk.move_to(problem.chosen)
+        search, working, problem = self.search, self.search.working, self.problem
+        working.move_to(problem.chosen)
+        if (marginals := self.state.marginals) is not None:
+            self._first_gains = np.array(marginals)
         if self.has_bound:
-            walk.best_addition(search.priorities[0], -math.inf)
+            working.best_addition(search.priorities[0], -math.inf)
             self._bound_by_marginals()
         for priority in range(len(search.priorities)):
             before = search.best_value
             search.complete(problem.chosen, priority)
-            self.order = list(walk.trail) if search.best_value > before else self.order
+            self.order = list(working.trail) if search.best_value > before else self.order
         if search.best_value == -math.inf:
-            walk.move_to(problem.chosen)
+            working.move_to(problem.chosen)
             preference = self.state.gains(np.arange(problem.n))
             search.complete(problem.solve_for_feasible(np.asarray(preference)))
-        walk.move_to(search.best)
+        working.move_to(search.best)
         self._bound_by_marginals()
         self.greedy_value, self.work = search.best_value, self._deserved_work()
 
     def exchange(self) -> None:
         # Even a small effort should reach a subset that no single exchange improves.
-        work = max(self.work / 3, min(100 * self.effort, 10) * self.search.walk.work)
+        work = max(self.work / 3, min(100 * self.effort, 10) * self.search.working.work)
         self._prune(max(self.work, work) / 2)
         self.search.exchange(work)
         self._verify()
 
     def start_from_dual(self) -> None:
         """Alternate subgradient steps with exchanges from their rounded average."""
-        search, state = self.search, self.search.walk.state
+        search, state = self.search, self.search.working.state
         if not isinstance(state, Serving) or not len(state.table.weights):
             return
-        search.walk.move_to(search.best)
+        search.working.move_to(search.best)
         dual = DualBound(state.table, self.problem, state.best.mean(axis=1))
-        start = search.walk.work
+        start = search.working.work
         dual.improve(1, search.best_value, self._tick)
         self.bound, steps = min(self.bound, dual.proof()), 0.4 * self.work / dual.work
         rounds = int(min(steps / 25, _DUAL_ROUNDS)) or int(steps >= 10)
@@ -109,7 +112,7 @@ class Pipeline:
             self._work_elsewhere = dual.work
             if self._is_done():
                 return
-            spare = self.work * (done + 1) / rounds / 3 - (search.walk.work - start)
+            spare = self.work * (done + 1) / rounds / 3 - (search.working.work - start)
             is_due = spare > 0 or done == rounds - 1
             if is_due and search.complete(draw(dual.average, self.problem, self.rng)):
                 search.exchange(self.work / 3)
@@ -125,10 +128,10 @@ class Pipeline:
             return
         rng = random.Random(int(self.rng.integers(2**62)))
         if len(self.search.candidates):
-            left = max(self.work - self._work_elsewhere - self.search.walk.work, self.work / 4)
+            left = max(self.work - self._work_elsewhere - self.search.working.work, self.work / 4)
             wander = tabu_search if suits_tabu(self.search) else Search.anneal
             wander(self.search, left * self._share_open(), self._enough(), rng)
-        self.search.walk.move_to(self.search.best)
+        self.search.working.move_to(self.search.best)
         self.search.exchange(self.work / 8)
         self._verify()
 
@@ -153,7 +156,7 @@ class Pipeline:
         self.state.limit_evaluations(self.evaluations)
         with contextlib.suppress(OutOfEvaluations):
             if self.objective.monotone:
-                search.complete(search.best, gains_only=False)
+                search.complete(self._topped_up(), gains_only=False)
                 self._bound_by_marginals()
         value = search.best_value + self.state.offset
         if self.objective.is_proven:  # free of the errors that the updates have gathered
@@ -161,16 +164,30 @@ class Pipeline:
         bound = value + max(self.bound - search.best_value, 0)
         return search.best, value, bound if bound < math.inf else None
 
+    def _topped_up(self) -> Array:
+        """The best subset, with any room that is left given to the items worth most alone."""
+        search, first = self.whole, self._first_gains
+        search.working.move_to(search.best)
+        if first is None or search.working.best_addition(search.priorities[0], -math.inf) < 0:
+            return search.best
+        search.complete(search.best)
+        return completed(
+            search.best,
+            len(first) - 1.0 * (-first).argsort(kind="stable").argsort(),
+            self.problem,
+            0,
+        )
+
     def _search(self, state: SubsetState) -> Search:
         traits = self.objective.submodular, self.objective.monotone
         # Weakly, or the cycle would hold a dropped objective's matrix until a garbage collection.
         tick = functools.partial(Pipeline._tick, weakref.proxy(self))
-        return Search(Walk(state, self.problem, *traits), tick)
+        return Search(WorkingSubset(state, self.problem, *traits), tick)
 
     def _tick(self) -> bool:
         now = time.monotonic()
         if now > self._next_report:
-            self._next_report, done = now + 0.1, self._work_elsewhere + self.search.walk.work
+            self._next_report, done = now + 0.1, self._work_elsewhere + self.search.working.work
             self.report(done / (done + 1e9) if self.work == 0 else done / self.work)
         return now > self.deadline
 
@@ -179,8 +196,8 @@ class Pipeline:
 
         Costs make a move take several flips, and the best subset harder to find.
         """
-        problem, effort, greedy = self.problem, self.effort, self.search.walk.work
-        n, k = int(problem.free.sum()), len(self.search.walk.members) + 1
+        problem, effort, greedy = self.problem, self.effort, self.search.working.work
+        n, k = int(problem.free.sum()), len(self.search.working.members) + 1
         kinds = 6 if problem.cardinality is None else 4 if self.table is None else 1
         small = kinds * max(2e6, 2.5 * n * n * min(n, 10 * k) * max(1, k / 10))
         middling = _WORK * (1 if problem.only_counts else 2.5) * min(max(n / 5000, 1), 4)
@@ -197,7 +214,7 @@ class Pipeline:
         return min(max(2 * (self.bound - self.search.best_value) / gap, 0.15), 1)
 
     def _enough(self) -> float:
-        return self.bound - 1e-6 * self.search.walk.usual
+        return self.bound - 1e-6 * self.search.working.usual
 
     def _is_done(self) -> bool:
         is_proved = self.search.best_value >= self._enough()
@@ -205,10 +222,10 @@ class Pipeline:
 
     def _bound_by_marginals(self) -> None:
         """No subset adds more to the present one than the sum of its items' gains."""
-        walk, state = self.whole.walk, self.state
+        working, state = self.whole.working, self.state
         if not self.has_bound:
             return
-        gains, outside = walk.marginals.bounds().copy(), ~walk.chosen & self.problem.free
+        gains, outside = working.marginals.bounds().copy(), ~working.chosen & self.problem.free
         if state.marginals is None and self.objective.is_proven:
             gains[outside] = state.gains(np.flatnonzero(outside))
         gains = np.where(outside, gains.clip(0), 0)
@@ -226,7 +243,7 @@ class Pipeline:
             floors = np.maximum(servers[:, -_KEPT_SERVERS], table.floors)
             self.search = self._search(Serving(table.above(floors)))
             self.search.complete(self.whole.best)
-            self.search.walk.spend(self.whole.walk.work)
+            self.search.working.spend(self.whole.working.work)
 
     def _verify(self) -> None:
         """Take a subset from the pruned table at its true value, which may be less."""
@@ -239,9 +256,9 @@ class Pipeline:
 
     def _guess_the_rest(self) -> None:
         """Out of evaluations in mid-greedy: fill up by the last gains that were seen."""
-        walk = self.search.walk
-        guesses = np.nan_to_num(walk.marginals.bounds(), posinf=0).clip(1e-300)
-        best = completed(walk.chosen, guesses * self.objective.monotone, self.problem)
+        working = self.search.working
+        guesses = np.nan_to_num(working.marginals.bounds(), posinf=0).clip(1e-300)
+        best = completed(working.chosen, guesses * self.objective.monotone, self.problem)
         self.search.best = best
         self.search.best_value = self.objective.value(best) - self.state.offset
         self.evaluations -= 1

@@ -10,7 +10,7 @@ from ..objectives.serving import Serving
 from ..objectives.state import OutOfEvaluations
 from .pipeline import Pipeline
 from .problem import SubsetProblem
-from .walk import Walk
+from .working_subset import WorkingSubset
 
 Array = np.ndarray
 
@@ -23,15 +23,17 @@ def rank(pipeline: Pipeline, subset: Array) -> tuple[Array, Array]:
     if not is_greedys and len(members):
         if pipeline.table is None:
             state, names, banned = pipeline.state, np.arange(objective.n), ~subset
-            for item in np.flatnonzero(pipeline.whole.walk.chosen).tolist():
+            for item in np.flatnonzero(pipeline.whole.working.chosen).tolist():
                 state.remove(item)
             state.recompute()
         else:
             state, names, banned = Serving(pipeline.table.of_items(members)), members, None
-        walk = Walk(state, SubsetProblem(Box(), len(names), None, banned), objective.submodular)
+        working = WorkingSubset(
+            state, SubsetProblem(Box(), len(names), None, banned), objective.submodular
+        )
         with contextlib.suppress(OutOfEvaluations):
-            walk.fill(np.ones(len(names)), -math.inf, lambda: None)
-        order = [(names[item], gain) for item, gain in walk.trail]
+            working.fill(np.ones(len(names)), -math.inf, lambda: None)
+        order = [(names[item], gain) for item, gain in working.trail]
         order += [(item, math.nan) for item in np.setdiff1d(members, [j for j, _ in order])]
     order = order if len(members) else []
     return np.array([j for j, _ in order], np.int64), np.array([gain for _, gain in order], float)

@@ -12,7 +12,7 @@ from ..objectives.serving import Serving
 from ..objectives.table import Table
 from .problem import SubsetProblem
 from .search import Search
-from .walk import Walk
+from .working_subset import WorkingSubset
 
 Array = np.ndarray
 
@@ -52,7 +52,7 @@ def largest_that_fit(x: Array, constraint: Constraint) -> Array:
 
 def completed(start: Array, scores: Array, problem: SubsetProblem, priority: int = -1) -> Array:
     """`start`, repaired and filled with items of positive score, by default per cost."""
-    search = Search(Walk(Serving(Table.modular(scores)), problem))
+    search = Search(WorkingSubset(Serving(Table.modular(scores)), problem))
     return search.best if search.complete(start, priority) else problem.solve_for_feasible(scores)
 
 

@@ -17,7 +17,7 @@ _NEVER = np.iinfo(np.int64).max
 
 
 def suits_tabu(search: Search) -> bool:
-    state, size = search.walk.state, int((search.best & search.problem.free).sum())
+    state, size = search.working.state, int((search.best & search.problem.free).sum())
     if not (isinstance(state, Serving) and search.swaps_suffice and size):
         return False
     return _move_cost(state, size) <= _DEAREST_MOVE
@@ -29,34 +29,39 @@ def tabu_search(search: Search, work: float, enough: float, rng: random.Random) 
     For a few moves, an item that has left may not return, nor a new one leave, unless that gives
     the best subset yet.
     """
-    walk, problem, state, n = search.walk, search.problem, search.walk.state, search.problem.n
+    working, problem, state, n = (
+        search.working,
+        search.problem,
+        search.working.state,
+        search.problem.n,
+    )
     assert isinstance(state, Serving) and problem.groups is not None
-    walk.move_to(search.best)
-    members, table = np.array(walk.members, np.int64), state.table
+    working.move_to(search.best)
+    members, table = np.array(working.members, np.int64), state.table
     places = np.full(n, -1)
     places[members] = np.arange(len(members))
     groups = np.where(np.diff(problem.usage.indptr) > 0, problem.groups, -1)
     held_until, overlaps = np.where(problem.free, 0, _NEVER), np.empty((len(members), n))
     rows = table.starts, table.items, table.values, table.weights, state.best, state.servers
     swaps = overlaps, state.marginals, members, places, groups, held_until
-    # Coverage has wide plateaus, on which a fixed order of ties would walk in circles.
-    jitter = 1e-6 * walk.usual * np.random.default_rng(rng.getrandbits(62)).random(2 * n)
-    limit, cost, move, lead = walk.work + work, _move_cost(state, len(members)), 0, 0.0
-    while walk.work < limit and search.best_value < enough and not search.tick():
+    # Coverage has wide plateaus, on which a fixed order of ties would working in circles.
+    jitter = 1e-6 * working.usual * np.random.default_rng(rng.getrandbits(62)).random(2 * n)
+    limit, cost, move, lead = working.work + work, _move_cost(state, len(members)), 0, 0.0
+    while working.work < limit and search.best_value < enough and not search.tick():
         move += 1
-        walk.spend(cost)
+        working.spend(cost)
         _write_overlaps(*rows, places, overlaps)
         ties = jitter[int(rng.random() * n) :]
-        place, item = _best_swap(*swaps, ties, move, 2e-6 * walk.usual - lead)
+        place, item = _best_swap(*swaps, ties, move, 2e-6 * working.usual - lead)
         if item < 0:
             continue
         leaving = members.item(place)
-        lead += walk.flip(item) + walk.flip(leaving)
-        walk.settle(True)
+        lead += working.flip(item) + working.flip(leaving)
+        working.settle(True)
         members[place], places[item], places[leaving] = item, place, -1
         held_until[leaving] = move + 2 + int(8 * rng.random())
         held_until[item] = move + int((1 + len(members) / 5) * rng.random())
-        if lead > walk.noise and search.record(always=True):
+        if lead > working.noise and search.record(always=True):
             lead = 0.0
 
 

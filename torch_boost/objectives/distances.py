@@ -12,6 +12,7 @@ from .._inputs import (
     as_tensor,
     is_sparse,
     like,
+    quotient,
     refuse,
     refuse_entries,
     shape_of,
@@ -75,6 +76,11 @@ def _read_sparse(matrix: Any, name: str, metric: str) -> Any:
 def for_distances(points: dict[str, Any], metric: str) -> dict[str, Any]:
     """The same rows, placed so that their Euclidean or Manhattan distances are the metric's."""
     first = next(iter(points.values()))
+    if metric == "jaccard":
+        return {
+            name: (rows != 0) * 1.0 if sp.issparse(rows) else (rows != 0).to(rows)
+            for name, rows in points.items()
+        }
     if metric == "cosine":
         return {name: _with_zero_rows_apart(rows) for name, rows in points.items()}
     if not isinstance(first, Tensor):
@@ -109,7 +115,11 @@ def _by_differences(first: Tensor, second: Tensor) -> Tensor:
 
 
 def all_distances(served: Any, candidates: Any, metric: str) -> Tensor:
-    """Manhattan distances, or else squared Euclidean ones."""
+    """Manhattan or Jaccard distances, or else squared Euclidean ones."""
+    if metric == "jaccard":
+        differing = all_distances(served, candidates, "euclidean")
+        own, other = (torch.as_tensor(rows.sum(1)).to(differing) for rows in (served, candidates))
+        return quotient(2 * differing, own[:, None] + other + differing)
     if not isinstance(served, Tensor):
         from sklearn.metrics import pairwise_distances
 
@@ -135,6 +145,13 @@ def nearest(served: Any, candidates: Any, count: int, metric: str) -> tuple[Tens
     """Each served row's `count` least distances, and their candidates. A row is its own nearest."""
     from sklearn.neighbors import NearestNeighbors
 
+    if metric == "jaccard":
+        step = max(2**22 // candidates.shape[0], 1)
+        blocks = (served[first : first + step] for first in range(0, served.shape[0], step))
+        tops = [all_distances(b, candidates, metric).topk(count, largest=False) for b in blocks]
+        return torch.cat([top[0] for top in tops]), torch.cat(
+            [top[1] for top in tops]
+        ).cpu().numpy()
     power, is_own = 1 if metric == "manhattan" else 2, served is candidates
     data, queries = (to_numpy(m) if isinstance(m, Tensor) else m for m in (candidates, served))
     m = queries.shape[0]

@@ -83,6 +83,7 @@ class FacilityLocation(FirstHit):
                 is then never formed.
             metric: with d the Euclidean distance, "euclidean" is max d² − d² and "rbf" is
                 exp(−d² / mean d²), both over the pairs kept; "cosine" is (1 + cos) / 2.
+                "jaccard" is the share of non-zero columns that two rows have in common.
                 "manhattan" is max d − d, for that distance. With `neighbors`, a far outlier's max
                 applies to its own row alone.
             served: the rows to serve, in place of those of `features`.
@@ -111,11 +112,29 @@ class FacilityLocation(FirstHit):
 
     def rows_served(self, indices: Any) -> np.ndarray:
         """For each of `indices`, the total weight of the rows to which it is the most similar."""
+        count = len(as_indices(indices, "indices", self.n))
+        return np.bincount(self.servers(indices) + 1, self._row_weights(), count + 1)[1:]
+
+    def servers(self, indices: Any) -> np.ndarray:
+        """For each row, the place in `indices` of its most similar one; −1 if none is above 0."""
         part = self._csr()[:, as_indices(indices, "indices", self.n)]
-        if not part.shape[1]:
-            return np.zeros(0)
-        weights = self._row_weights() * (np.diff(part.indptr) > 0)
-        return np.bincount(part.argmax(axis=1).ravel(), weights, part.shape[1])
+        best = part.argmax(axis=1).ravel() if part.shape[1] else 0
+        return np.where(np.diff(part.indptr) > 0, best, -1)
+
+    @torch.inference_mode(False)
+    def keep_within(self, classes: np.ndarray) -> None:
+        """Let a candidate serve only the rows of its own class, in a square matrix."""
+        labels, matrix = torch.from_numpy(classes).to(self.matrix.device), self.matrix.detach()
+        if matrix.is_sparse:
+            places, values = (matrix := matrix.coalesce()).indices(), matrix.values()
+            is_own = labels[places[0]] == labels[places[1]]
+            matrix = sparse_matrix(places, values * is_own, matrix.shape)
+        else:
+            matrix = matrix * (labels[:, None] == labels)
+        if (table := self._exact_table) is not None:
+            table.matrix[classes[:, None] != classes] = table.floors.min()
+        del self.matrix  # it may be a parameter
+        self.matrix, self._cache = matrix, {}
 
     def _unweighted_table(self) -> Table:
         return self._exact_table or super()._unweighted_table()

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from .._inputs import as_array, as_csr, as_indices, as_matrix, integer, number
 from .._labels import Labels, aligned, labels_of
+from .._tables import unpacked
 from .._warn import warn
 
 
@@ -23,11 +24,12 @@ def is_graph(value: Any) -> bool:
 
 
 def is_edge_list(value: Any, weight: Any, num_nodes: int | None) -> bool:
-    """Whether an array is an `edge_index`. Shape (2, 2) is a matrix, unless told otherwise."""
+    """Whether an array has an arc in each column or row. (2, 2) is a matrix, unless told not."""
     shape = tuple(value.shape if hasattr(value, "shape") else np.shape(value))
     is_told = num_nodes is not None or not (weight is None or isinstance(weight, str))
-    has_two_rows = len(shape) == 2 and shape[0] == 2 and not sp.issparse(value)
-    return has_two_rows and (shape[1] != 2 or is_told)
+    return (
+        len(shape) == 2 and 2 in shape and not sp.issparse(value) and (shape != (2, 2) or is_told)
+    )
 
 
 def read_arcs(graph: Any, weight: Any, num_nodes: int | None, name: str = "graph") -> Arcs:
@@ -44,7 +46,7 @@ def read_arcs(graph: Any, weight: Any, num_nodes: int | None, name: str = "graph
     matrix = as_csr(as_matrix(square(graph, name), name)).tocoo()
     if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ValueError(
-            f"{name} must be a square matrix, or an edge_index of shape (2, arcs); "
+            f"{name} must be a square matrix, or have shape (2, arcs) or (arcs, 2); "
             f"got shape {matrix.shape}"
         )
     return Arcs(matrix, labels_of(graph), True)
@@ -76,11 +78,12 @@ def _from_networkx(graph: Any, weight: str | None) -> Arcs:
 
 
 def _from_edge_index(edges: Any, weights: Any, num_nodes: int | None, name: str) -> Arcs:
-    ends = np.asarray(edges.cpu() if hasattr(edges, "cpu") else edges)
+    ends = np.asarray(edges.cpu() if hasattr(edges, "cpu") else unpacked(edges, name))
     if ends.dtype.kind not in "iu":
         raise ValueError(
             f"{name} must be a square matrix or an integer edge_index, got {ends.shape}"
         )
+    ends = ends if len(ends) == 2 else ends.T
     n = int(ends.max(initial=0)) + 1 if num_nodes is None else integer(num_nodes, "num_nodes")
     sources, targets = (as_indices(row, "edge_index", n) for row in ends)
     values = np.ones(len(sources)) if weights is None else as_array(weights, "weight")

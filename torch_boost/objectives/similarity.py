@@ -17,7 +17,7 @@ from .distances import all_distances, nearest
 from .matrix import require_dense_fits, sparse_matrix
 from .table import Table
 
-METRICS = ("euclidean", "cosine", "rbf", "manhattan")
+METRICS = ("euclidean", "cosine", "rbf", "manhattan", "jaccard")
 _OUTLYING = 1e6  # times the usual distance
 
 
@@ -71,11 +71,13 @@ def _worth_and_floor(
     if metric != "rbf" and "given" in least:  # a thing far from all that is held gains the more
         scale = scale.maximum(least["given"].max().to(scale))
     has_scale = bool(scale.max() > 0)
-    is_linear = has_scale and metric not in ("cosine", "rbf")
+    is_linear = has_scale and metric not in ("cosine", "rbf", "jaccard")
 
     def convert(d: Tensor) -> Tensor:
         if is_linear:
             return -d if d.requires_grad else d.neg_()
+        if metric == "jaccard":
+            return 1 - d
         if metric == "cosine":  # between unit vectors, d² = 2 − 2·cos
             return 1 - d / 4
         # Without a scale the items are identical, and any one of them serves all.

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import torch
@@ -303,8 +304,7 @@ class ProjectedOptimizer(Optimizer):
         self._check_members()
         self._require_query_point()
         grads = {p: p.grad for p in self._params() if p.grad is not None and not is_frozen(p)}
-        # FSDP reduces only what it shards, and a constrained parameter is a whole copy.
-        for param in self.constrained() if (ranks := self._shard_groups()) else ():
+        for param in self.constrained() if (ranks := self._unreduced_groups()) else ():
             if param in grads:
                 grads[param] = _distributed.mean(grads[param].to_dense(), ranks)
         self.check_gradients(grads, ranks)
@@ -315,18 +315,28 @@ class ProjectedOptimizer(Optimizer):
         weights = {param: weight if weight != 1 and at_query(param) else 1.0 for param in grads}
         return Feedback(grads, weights, self.draws.round, closure=closure)
 
-    def _shard_groups(self) -> list[Any]:
+    def _unreduced_groups(self) -> list[Any]:
+        """The ranks that train one model with this one, if nothing reduces our gradients for it.
+
+        FSDP leaves out a parameter that it ignores, and DDP the gates that hook into its model.
+        """
         if not (self.placed and _distributed.has_other_ranks()):
             return []
+        gates = filter(None, map(self.gates.owner, self.placed))
+        hosts = [param for gate in gates for param in gate.host_parameters()]
         attached = (param for module in self.query.modules for param in module.parameters())
-        ranks = _distributed.shard_groups(self._params()) or _distributed.shard_groups(attached)
-        is_alone = not ranks and self.draws.round == 1 and not _distributed.ddp_group(self.placed)
-        if is_alone and _distributed.uses_fully_shard():
+        if ranks := _distributed.shard_groups(chain(self._params(), hosts, attached)):
+            return ranks
+        if all(_distributed.ddp_group([param]) is not None for param in self.placed):
+            return []
+        if hosts and (group := _distributed.ddp_group(hosts)) is not None:
+            return [group]
+        if _distributed.uses_fully_shard():
             self._warn_once(
                 "FSDP does not reduce the gradient of a parameter that it ignores, so the ranks "
                 "may drift apart; call opt.attach(model), and the optimizer averages it"
             )
-        return ranks
+        return []
 
     # The parameters and their sets.
 

@@ -21,6 +21,7 @@ class Gating(Protocol):
     training: bool
 
     def ensure_started(self) -> None: ...
+    def host_parameters(self) -> list[Tensor]: ...
 
 
 # A mark on the parameter would not survive a copy, or the loading of a pretrained model.

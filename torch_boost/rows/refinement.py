@@ -1,90 +1,73 @@
-"""Improve a choice of rows by passes over all of them."""
-
-from collections.abc import Callable, Iterable, Iterator
+"""Improve and complete a choice of rows, by passes over all of them on all ranks."""
 
 import numpy as np
+import torch
 
-from .clustering import assign, distance_blocks, totals
-from .picks import Picks, Pool
-from .source import Source, Tags
+from .._distributed import OneRank
+from .distances import beside, host, paired, take
+from .limits import Limits
+from .result import serve
+from .source import Picks, Source
+from .tags import Tags
 
 Array = np.ndarray
+_REACH = 2_048
+_WORTHWHILE = 2e-3  # the share of the error that a round must save for another to follow
 _NOWHERE = np.iinfo(np.int64).max
 
 
-def whole_rows(source: Source) -> Iterator[tuple[Array, Array]]:
-    return ((source.points(span), source.tags.weights[span]) for span in source.spans())
-
-
-def nearest_rows(source: Source, targets: Array, like: Tags | None = None) -> tuple[Array, Array]:
-    """The source's row nearest to each target, and its distance.
-
-    With `like`, it must be of the target's class, and cost no more.
-    """
-    best, least = np.zeros(len(targets), np.int64), np.full(len(targets), np.inf)
-    # With one class, and no row dearer than any pick, nothing is barred.
-    if like is not None and source.n and not np.ptp(np.r_[source.tags.classes, like.classes]):
-        like = like if source.tags.costs.max() > like.costs.min() else None
-    for span in source.spans():
-        points, tags = source.points(span), source.tags[span]
-        for first in range(0, len(points), 8192):
-            part = slice(first, first + 8192)
-            for at, distances in distance_blocks(targets, points[part]):
-                if like is not None:
-                    is_barred = like.classes[at, None] != tags.classes[part]
-                    distances[is_barred | (like.costs[at, None] < tags.costs[part])] = np.inf
-                places = distances.argmin(axis=1)
-                found = distances[np.arange(len(places)), places]
-                best[at] = np.where(found < least[at], span.start + first + places, best[at])
-                least[at] = np.minimum(found, least[at])
-    return best, least
-
-
-def refine(
-    source: Source,
-    picks: Picks,
-    served: Callable[[], Iterable[tuple[Array, Array]]],
-    rounds: int,
-    pool: Pool,
-) -> Picks:
+def refine(source: Source, picks: Picks, rounds: int, ranks: OneRank) -> Picks:
     """Move each pick to the row nearest the mean of what it serves, as squared distances ask.
 
-    `served` gives blocks of points with their weights: all of the source's rows, or a sample.
+    The new row is one of those that it serves, and costs no more.
     """
-    for _ in range(rounds if len(picks.positions) and source.space.has_means else 0):
-        centres = source.space.place(picks.raw)
-        means = _means(centres, served(), pool)
-        found = _nearest_anywhere(source, means.astype(centres.dtype), picks.tags, pool)
-        before, after = (
-            ((at - means) ** 2).sum(1) for at in (centres, source.space.place(found.raw))
-        )
-        is_new = (found.positions != _NOWHERE) & ~np.isin(found.positions, picks.positions)
-        moves = np.flatnonzero(is_new & (after < before))
-        moves = moves[np.unique(found.positions[moves], return_index=True)[1]]
-        if not len(moves):
+    weights, count = source.tags.weights, len(picks)
+    for _ in range(rounds if count and source.space.has_means else 0):
+        centres = source.placed(picks.raw)
+        owners, distances = serve(source, centres, picks.tags.classes, _REACH)
+        is_served, owners = owners >= 0, owners.clip(0)
+        mass = ranks.sum(np.bincount(owners, weights * is_served, count) * 1.0)
+        shares, pulls = weights * is_served / mass.clip(1e-300)[owners], torch.zeros_like(centres)
+        for span in source.spans():
+            gaps = source.points(span) - take(centres, owners[span])
+            pulls.index_add_(0, beside(owners[span], gaps), gaps * beside(shares[span, None], gaps))
+        means = centres + beside(ranks.sum(host(pulls)), centres)
+        offsets = np.empty(source.n)
+        for span in source.spans():
+            offsets[span] = paired(source.points(span), take(means, owners[span]), "euclidean")
+        is_barred = ~is_served | (source.tags.costs > picks.tags.costs[owners])
+        offsets[is_barred | np.isin(source.positions, picks.positions)] = np.inf
+        least = _least_of_each(offsets, owners, count, np.inf, ranks)
+        savings = mass * (paired(centres, means, "euclidean") - least.clip(max=1e300)).clip(0)
+        is_best = (offsets == least[owners]) & (savings[owners] > 0)
+        offered = np.where(is_best, source.positions, _NOWHERE)
+        winners = _least_of_each(offered, owners, count, _NOWHERE, ranks)
+        arrivals = ranks.gather(source.picks(np.flatnonzero(source.positions == winners[owners])))
+        picks = Picks.join([picks[winners == _NOWHERE], *arrivals])
+        error = ranks.sum(np.array([(weights[is_served] * distances[is_served]).sum()]))[0]
+        if savings.sum() <= _WORTHWHILE * error:
             break
-        picks = picks[np.arange(len(centres))]  # a copy
-        picks.positions[moves], picks.raw[moves] = found.positions[moves], found.raw[moves]
-        picks.tags.costs[moves] = found.tags.costs[moves]
     return picks
 
 
-def _means(centres: Array, blocks: Iterable[tuple[Array, Array]], pool: Pool) -> Array:
-    """The mean of what each centre serves; the centre itself if that is nothing."""
-    sums = np.zeros((len(centres), centres.shape[1] + 1))
-    for points, weights in blocks:
-        sums += np.c_[totals(points, weights, assign(points, centres)[0], len(centres))]
-    sums = pool.sum(sums)
-    return np.where(sums[:, -1:] > 0, sums[:, :-1] / sums[:, -1:].clip(1e-300), centres)
+def _least_of_each(values: Array, owners: Array, count: int, none: float, ranks: OneRank) -> Array:
+    least = np.full(count, none, values.dtype)
+    np.minimum.at(least, owners, values)
+    return ranks.min(least)
 
 
-def _nearest_anywhere(source: Source, targets: Array, like: Tags, pool: Pool) -> Picks:
-    """`nearest_rows` over all processes. A target that no row may stand for gets `_NOWHERE`."""
-    best, least = nearest_rows(source, targets, like)
-    is_least = (least == pool.min(least)) & (least < np.inf)
-    positions = pool.min(np.where(is_least, source.start + best, _NOWHERE))
-    is_mine = is_least & (positions == source.start + best)
-    rows = np.zeros((len(targets), source.width + 1))
-    rows[is_mine] = np.c_[source.raw(best[is_mine]), source.tags.costs[best[is_mine]]]
-    rows = pool.sum(rows)
-    return Picks(positions, rows[:, :-1], Tags(like.weights, like.classes, rows[:, -1]))
+def filled(
+    source: Source, picks: Picks, limits: Limits, rng: np.random.Generator, ranks: OneRank
+) -> Picks:
+    """Spend what is left of `limits` on rows at random."""
+    left = limits.after(picks.tags)
+    is_open = left.admits(source.tags) & ~np.isin(source.positions, picks.positions)
+    if not ranks.sum(np.array([is_open.sum()]))[0]:
+        return picks
+    order = rng.permutation(np.flatnonzero(is_open))
+    order = order[left.in_order(source.tags[order])]
+    offers = ranks.gather(source.tags[order])
+    taken = left.in_order(Tags.join(offers))
+    own = taken - sum(len(offer.costs) for offer in offers[: ranks.rank])
+    own = order[own[(own >= 0) & (own < len(order))]]
+    return Picks.join([picks, *ranks.gather(source.picks(np.sort(own)))])

@@ -1,5 +1,6 @@
-"""Read the labels, costs and weights that come with the rows of X."""
+"""The classes, costs and weights that come with the rows of X."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,54 @@ from .._inputs import as_array, precision_of, refuse
 from .._labels import aligned, labels_of
 from ..constraints.form import rounding_error
 from ..constraints.partition import read_labels
-from .source import Tags
+
+Array = np.ndarray
+
+
+def by_key(keys: Array) -> Iterator[tuple[Any, Array]]:
+    """Each distinct key, with its positions in order."""
+    order = np.argsort(keys, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+    return ((keys[part[0]].item(), part) for part in parts)
+
+
+@dataclass
+class Tags:
+    """Each row's weight, class (as a number) and cost."""
+
+    weights: Array
+    classes: Array
+    costs: Array
+
+    @classmethod
+    def join(cls, parts: list["Tags"]) -> "Tags":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
+
+    def __getitem__(self, at: Any) -> "Tags":
+        return Tags(self.weights[at], self.classes[at], self.costs[at])
+
+    def finite_cost(self) -> float:
+        return float(self.costs[self.costs < np.inf].sum())
+
+    def strata(self) -> list[Array]:
+        """The rows of each class whose costs are within a factor of two."""
+        with np.errstate(divide="ignore"):
+            bands = np.floor(np.log2(self.costs)).clip(-1024, 1023)
+        return [at for _, at in by_key(self.classes * 2048 + bands)]
+
+    def merged(self, fingerprints: Array) -> tuple[Array, "Tags"]:
+        """The first of each set of copies of one class and cost, tagged with their weight."""
+        keys = self.costs, self.classes, fingerprints
+        order = np.lexsort(keys)
+        is_first = np.r_[
+            True, np.any([np.diff(key[order].view("i8")) != 0 for key in keys], axis=0)
+        ]
+        firsts = np.empty(len(order), np.int64)
+        firsts[order] = order[is_first[: len(order)]][is_first.cumsum()[: len(order)] - 1]
+        at = np.flatnonzero(firsts == np.arange(len(order)))
+        return at, Tags(
+            np.bincount(firsts, self.weights)[at] * 1.0, self.classes[at], self.costs[at]
+        )
 
 
 @dataclass
@@ -52,5 +100,6 @@ def read_tags(
         return tags, Classes()
     if y is None or len(y) != n:
         raise ValueError(f"per_class needs y, with a label for each of the {n} rows of X")
-    names, tags.classes = read_labels(aligned(y, labels_of(X), "y"), "y")
+    names, numbers = read_labels(aligned(y, labels_of(X), "y"), "y")
+    tags.classes = numbers.astype(np.int64)
     return tags, Classes(dict(zip(names, np.bincount(tags.classes).tolist())))

@@ -8,15 +8,15 @@ import numpy as np
 from ..objectives import SubsetState
 from .marginals import LazyMarginals, Marginals
 from .problem import SubsetProblem
-from .room import LinearRoom, Room
+from .slack import LinearSlack, Slack
 
 Array = np.ndarray
 _FLIP_COST = 4_000  # nanoseconds in Python
 _HEAVY = 1e7  # a change this many times the usual one leaves rounding errors that matter
 
 
-class Walk:
-    """Keeps an objective's state and a constraint's room in step.
+class WorkingSubset:
+    """Keeps an objective's state and a constraint's slack in step.
 
     Attributes:
         members: the chosen items that may leave.
@@ -34,7 +34,7 @@ class Walk:
     ) -> None:
         self.state, self.problem, self.monotone = state, problem, monotone
         self.chosen, self.is_open = np.zeros(problem.n, bool), problem.free.copy()
-        self.room = (LinearRoom if problem.is_linear else Room)(problem, self.chosen)
+        self.slack = (LinearSlack if problem.is_linear else Slack)(problem, self.chosen)
         self.marginals = Marginals(state)
         if state.marginals is None:
             self.marginals = LazyMarginals(state, problem.n, submodular, monotone)
@@ -45,7 +45,7 @@ class Walk:
 
     @property
     def work(self) -> float:
-        return self._work + self.state.work + self.room.work
+        return self._work + self.state.work + self.slack.work
 
     @property
     def noise(self) -> float:
@@ -53,7 +53,7 @@ class Walk:
         return 1e-9 * self.usual
 
     def spend(self, work: float) -> None:
-        """Count work that was done on this walk's behalf."""
+        """Count work that was done on this subset's behalf."""
         self._work += work
 
     def flip(self, item: int) -> float:
@@ -70,11 +70,11 @@ class Walk:
                 self.toggle(item)
         self.is_open[:] = self.problem.free & ~self.chosen
         self.trail.clear()
-        self.room.recompute()
+        self.slack.recompute()
 
     def best_addition(self, priority: Array, least: float) -> int:
         while True:
-            item = self.room.best_addition(self.marginals.bounds(), priority, self.is_open, least)
+            item = self.slack.best_addition(self.marginals.bounds(), priority, self.is_open, least)
             if item < 0 or not self.marginals.tighten(item, priority, self.is_open):
                 return item
             self._work += 2 * _FLIP_COST
@@ -98,18 +98,18 @@ class Walk:
     def repair(self, kept: int = -1) -> float:
         """Drop items, but not `kept`, until the subset is feasible and none of them does harm."""
         total = 0.0
-        while self.room.is_broken or not self.monotone:
+        while self.slack.is_broken or not self.monotone:
             items = np.array([item for item in self.members if item != kept], np.int64)
             losses = np.asarray(self.state.gains(items), np.float64) if len(items) else np.zeros(0)
             self._work += 40 * len(items)
-            if (item := self.room.best_removal(items, losses, self.noise)) < 0:
+            if (item := self.slack.best_removal(items, losses, self.noise)) < 0:
                 break
             total += self.flip(item)
         return total
 
     def settle(self, is_kept: bool) -> bool:
         """Keep the trail's flips if so told and they leave a feasible subset; else undo them."""
-        is_kept, is_heavy = is_kept and not self.room.is_broken, False
+        is_kept, is_heavy = is_kept and not self.slack.is_broken, False
         for item, change in reversed(self.trail):
             if not is_kept:
                 self.toggle(item, -change)
@@ -120,7 +120,7 @@ class Walk:
             self.state.recompute()
         return is_kept
 
-    def gauge(self) -> None:
+    def measure_usual(self) -> None:
         """Set `usual` from the present subset."""
         sizes = np.abs(self.marginals.bounds()[self.members])
         sizes = np.sort(sizes[(sizes > 0) & (sizes < math.inf)])
@@ -131,7 +131,7 @@ class Walk:
         self.chosen[item] = is_added = not self.chosen[item]
         self.is_open[item] = False
         (self.state.add if is_added else self.state.remove)(item)
-        self.room.flipped(item)
+        self.slack.flipped(item)
         self.marginals.flipped(item, change, is_added)
         self._work += _FLIP_COST
         if not is_added:

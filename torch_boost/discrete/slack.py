@@ -9,7 +9,7 @@ from .problem import SubsetProblem
 Array = np.ndarray
 
 
-class Room:
+class Slack:
     """For any constraint, by asking it about one subset at a time.
 
     Attributes:
@@ -55,7 +55,7 @@ class Room:
         return self.problem.violation(self.chosen ^ (np.arange(self.problem.n) == item))
 
 
-class LinearRoom(Room):
+class LinearSlack(Slack):
     """The same, compiled, from the loads of a linear constraint's rows."""
 
     def __init__(self, problem: SubsetProblem, chosen: Array) -> None:
