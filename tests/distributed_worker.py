@@ -70,6 +70,25 @@ def beside_shards(rank, shard, way):
     return model.x.detach(), "stepped"
 
 
+def pruned(rank, way):
+    """`LayerGates` beside a DDP wrapper, or inside it. Each rank has its own inputs and masks."""
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(6, 6), torch.nn.Linear(6, 1))
+    gates = tb.LayerGates(model, ["1"], steps=8)
+    if way == "inside":
+        model[0].requires_grad_(False).gates = gates
+    wrapped, optimizer = (
+        torch.nn.parallel.DistributedDataParallel(model),
+        tb.AutoBoost(gates.parameters()),
+    )
+    torch.manual_seed(rank)
+    for _ in range(4):
+        optimizer.zero_grad()
+        (wrapped(torch.randn(4, 6)) - rank).square().mean().backward()
+        optimizer.step()
+    return gates.weight.detach()
+
+
 def refusal(kind, shard):
     model = torch.nn.Linear(6, 2, bias=False)
     try:
@@ -97,6 +116,7 @@ def main(folder):
     results["refusals"] = [refusal(kind, shard) for kind in KINDS for shard in shardings]
     for way in ("others", "attach"):
         results["shards", way] = [beside_shards(rank, shard, way) for shard in shardings]
+    results["pruned"] = torch.stack([pruned(rank, way) for way in ("beside", "inside")])
     if rank == 0:  # a whole job on one rank must not wait for the others
         tb.select(tb.FacilityLocation(SIMILARITY), tb.Budget(2))
     torch.save(results, f"{folder}/{rank}.pt")

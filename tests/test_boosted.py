@@ -50,3 +50,24 @@ def test_only_a_plain_optimizer_can_be_wrapped():
     for bad in ([start()], tb.BoostedAscent([start()], tb.Box())):
         with pytest.raises(TypeError, match="plain torch optimizer"):
             tb.Boosted(bad, tb.Box())
+
+
+def test_one_cycle_can_cycle_the_wrapped_optimizers_momentum():
+    x = start()
+    optimizer = tb.Boosted(inner := torch.optim.SGD([x], 0.1, momentum=0.9), tb.Budget(2))
+    cycle = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, total_steps=10)
+    for _ in range(2):
+        advance(optimizer, x)
+        cycle.step()
+    assert inner.param_groups[0]["momentum"] == pytest.approx(0.85) and tb.Budget(2).contains(x)
+
+
+def test_lbfgs_moves_a_half_precision_parameter_as_it_does_a_single_one():
+    ends = []
+    for dtype in (torch.bfloat16, torch.float32):
+        x = start(dtype)
+        optimizer = tb.Boosted(torch.optim.LBFGS([x], lr=0.1, max_iter=1), tb.Budget(2), seed=0)
+        optimizer.step(lambda o=optimizer, x=x: backward(o, x))
+        ends.append(x)
+    assert_close(*ends, 0.004)
+    assert ends[0].dtype == torch.bfloat16 and (ends[0] > start() + 0.008).all()

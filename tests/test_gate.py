@@ -273,3 +273,32 @@ def test_replicas_count_a_batch_once():
             replica.weight = gate.weight * 1
             replica(torch.ones(2, 6))
     assert gate.batches == 3
+
+
+def test_an_absolute_rate_on_a_gate_alone_is_pointed_out():
+    gate = tb.Gate(6, 2, steps=20)
+    optimizer = tb.AutoBoost(gate.parameters())
+    cycle = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, 20, cycle_momentum=False)
+    with pytest.warns(UserWarning, match="hardly moves"):
+        for _ in range(9):
+            optimizer.step(lambda: gate(torch.randn(4, 6)).sum().backward())
+            cycle.step()
+
+
+@pytest.mark.parametrize("kind", ["Gate", "LayerGates"])
+def test_gates_in_a_compiled_model(kind):
+    def run(wrap):
+        torch.manual_seed(0)
+        model = nn.Sequential(gates := tb.Gate(6, 2, steps=4), nn.Linear(6, 1))
+        if kind == "LayerGates":
+            gates = tb.LayerGates(model := model[1:], ["1"], steps=4)
+        optimizer, forward = tb.AutoBoost(gates.parameters(), seed=0), wrap(model)
+        for rows in torch.randn(3, 8, 6):
+            optimizer.zero_grad()
+            (forward(rows) - rows[:, :1]).square().mean().backward()
+            optimizer.step()
+        assert gates.batches == 3
+        return gates.weight
+
+    torch.compiler.reset()
+    assert_close(run(lambda m: torch.compile(m, backend="eager")), run(lambda m: m), 1e-6)

@@ -5,9 +5,10 @@ import pickle
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from oracles import assert_close
-from stored import use
+from stored import G, M, use
 
 SAVED = {
     (path.stem, *key): entry
@@ -48,6 +49,14 @@ def check_under_a_later_rule(key, thing, data, expected):
     assert_close(use(key[1:], thing)[0], expected[0], 0.06)
 
 
+def with_picks_that_serve_their_own_class():
+    """That release let a pick serve any class, so its stream's answer has been corrected."""
+    rows, classes = np.r_[M, G], np.array(list("aabbbcccc" + "cccddd"))
+    spreads = (((rows[:, None] - rows) ** 2).sum(-1) * (classes[:, None] == classes)).sum(1)
+    picks = sorted(np.where(classes == name, spreads, np.inf).argmin() for name in "abcd")
+    return picks, rows[picks], [(classes == classes[pick]).sum() for pick in picks]
+
+
 @pytest.mark.parametrize("key", SAVED, ids="-".join)
 def test_a_released_pickle_still_works(key):
     data, expected = SAVED[key]
@@ -57,5 +66,7 @@ def test_a_released_pickle_still_works(key):
     assert repr(thing)
     if key[0] == "0.2.0" and (key[1] == "gated" or "auto" in key[2]):
         return check_under_a_later_rule(key, thing, data, expected)
+    if key[:2] == ("0.2.0", "stream"):
+        expected = with_picks_that_serve_their_own_class()
     for actual, value in zip(use(key[1:], thing), expected, strict=True):
         assert_close(actual, value, 1e-7)

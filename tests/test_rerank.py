@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from simulated import SimulatedDevice
 
 import torch_boost as tb
 
@@ -105,3 +106,71 @@ def test_nothing_compiles():
         "tb.rerank([[1], [2]], [1, 2], 2, costs=[1, 1], budget=2, sources=[0, 1], per_source=1)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_copies_come_last_and_get_no_budget(method, noise):
+    rng = np.random.default_rng(2)
+    vectors = np.repeat(rng.normal(size=(20, 32)), 3, axis=0) + noise * rng.normal(size=(60, 32))
+    scores = np.repeat(1 / np.arange(1, 21), 3)
+    picks = tb.rerank(vectors, scores, 25, 0.1, method=method)
+    assert len(set(picks[:20] // 3)) == 20 and len(set(picks)) == 25
+    assert len(tb.rerank(vectors, scores, costs=np.ones(60), budget=50, method=method)) == 20
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("seed", range(10))
+def test_under_a_budget_the_best_result_that_fits_comes_first(method, seed):
+    rng = np.random.default_rng(seed)
+    scores, tokens = rng.random(60), rng.integers(20, 900, 60)
+    picks = tb.rerank(E, scores, costs=tokens, budget=800, method=method)
+    assert picks[0] == np.where(tokens <= 800, scores, 0).argmax() and tokens[picks].sum() <= 800
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("mask", [-1e4, -1e9, np.finfo("f4").min, -np.inf])
+@pytest.mark.parametrize("real", [2, 10, 50])
+def test_masked_results_change_nothing_for_the_rest(method, mask, real):
+    scores = np.where(np.arange(60) < real, SCORES, SCORES + mask)
+    alone = tb.rerank(E[:real], SCORES[:real], real, method=method)
+    assert tb.rerank(E, scores, real, method=method).tolist() == alone.tolist()
+
+
+def padded_batch():
+    vectors, scores = torch.randn(2, 3, 50, 8), torch.rand(2, 3, 50)
+    vectors[0, 0, 25:], scores[1, 0, 10:] = vectors[0, 0, :25], -1e4
+    vectors[0, 1, 7:], scores[0, 1, 7:], scores[0, 2] = torch.nan, -torch.inf, -torch.inf
+    return vectors, scores
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("diversity", [0, 0.5])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
+def test_each_problem_of_a_batch_gets_its_own_answer_on_any_device(method, diversity, dtype):
+    vectors, scores = (part.to(dtype) for part in padded_batch())
+    found = tb.rerank(vectors, scores, 10, diversity, method=method)
+    for picks, rows, values in zip(*(part.flatten(0, 1) for part in (found, vectors, scores))):
+        real = int((values > -torch.inf).sum())
+        alone = tb.rerank(rows[:real], values[:real], 10, diversity, method=method).tolist()
+        assert picks.tolist() == alone + [-1] * (10 - len(alone))
+    with SimulatedDevice() as device:
+        remote = tb.rerank(vectors.to("meta"), scores.to("meta"), 10, diversity, method=method)
+        assert remote.is_meta and device.reads == [1] and torch.equal(remote.cpu(), found)
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+def test_no_scores_is_novelty_alone(method):
+    picks = [] if method == "coverage" else [0]
+    while len(picks) < 40:
+        rest = [j for j in range(60) if j not in picks]
+        picks.append(max(rest, key=lambda j: NOVELTY[method]([*picks, j])))
+    found = tb.rerank(np.stack([E, E]), k=40, method=method)
+    assert isinstance(found, np.ndarray) and found[1, :20].tolist() == picks[:20]
+
+
+def test_limits_in_a_batch():
+    costs = np.array([[1, 1, 5, 1], [5, 5, 5, 1]])
+    found = tb.rerank(torch.eye(4).expand(2, 4, 4), [[4, 3, 2, 1]] * 2, 3, costs=costs, budget=6)
+    assert found.tolist() == [[0, 1, 3], [0, 3, -1]]
+    assert tb.rerank(torch.ones(0, 5, 2), k=3).shape == (0, 3)

@@ -344,3 +344,12 @@ def test_an_interrupt_gets_through_and_the_bar_shows(capsys):
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         tb.select(f, tb.Budget(30), effort=1e6, time_limit=60)
+
+
+@pytest.mark.parametrize("effort", [0, 1])
+def test_picks_that_add_nothing_are_those_worth_most_alone(effort):
+    similarity = np.random.default_rng(0).random((2, 40))
+    found = tb.select(tb.FacilityLocation(similarity), tb.Budget(9), effort=effort, seed=0)
+    spare = np.setdiff1d(found.indices, similarity.argmax(1))
+    left_out = np.setdiff1d(range(40), found.indices)
+    assert np.sort(similarity.sum(0)[spare])[1] >= similarity.sum(0)[left_out].max()

@@ -190,6 +190,19 @@ def test_two_ranks_agree_match_one_process_and_share_their_errors(tmp_path):
         np.bincount(labels[first["quotas"]]).tolist() == [2, 2, 2, 2]
         and first["quotas"] == second["quotas"]
     )
+    plane = shards_worker.PLANE
+    for objective, slack in (("facility_location", 1.03), ("k_center", 1.06)):
+        alone = tb.SubsetSelector(500, objective=objective).fit(plane).error_
+        for cut in ("sorted", "shuffled", "empty"):
+            (rows, reported), (other_rows, _) = first[cut, objective], second[cut, objective]
+            assert np.array_equal(rows, other_rows) and len(rows) == 500
+            assert reported == pytest.approx(
+                cdist(plane, rows, "sqeuclidean").min(1).sum(), rel=1e-4
+            )
+            assert reported <= alone * slack
+    picks, weights = first["many"]
+    assert np.bincount(labels[picks]).tolist() == [100] * 4 and len(first["one row"]) == 2
+    assert np.bincount(labels[picks], weights).tolist() == [1250] * 4
     assert "rank 1 failed" in first["bad"] and all(
         "row 3, column 0" in r["bad"] for r in (first, second)
     )

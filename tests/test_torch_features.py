@@ -181,6 +181,8 @@ def test_a_fault_leaves_the_last_good_state(kind, fault):
         lambda o: lr_scheduler.LinearLR(o, 1, 0.0, total_iters=5),
         lambda o: lr_scheduler.OneCycleLR(o, 0.1, total_steps=9, cycle_momentum=False),
         lambda o: lr_scheduler.CyclicLR(o, 0.01, 0.1, 3, cycle_momentum=False),
+        lambda o: lr_scheduler.CosineAnnealingWarmRestarts(o, 3),
+        lambda o: lr_scheduler.LambdaLR(o, lambda step: min(step / 4, 1)),
     ],
 )
 def test_schedules_set_the_rate(kind, schedule):

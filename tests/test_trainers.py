@@ -1,5 +1,7 @@
 """Lightning, Accelerate and Hugging Face's Trainer, each against the plain loop's iterates."""
 
+import warnings
+
 import lightning
 import pytest
 import torch
@@ -138,6 +140,14 @@ def test_lightning_keeps_the_query_point_out_of_running_statistics(kind, tmp_pat
     if kind not in PAPER_KINDS:  # the scout's two batches leave no trace
         assert model.norm.num_batches_tracked == 4 and pairs.pop(2) and pairs.pop(2)
     assert_close(*map(torch.stack, zip(*pairs)), 1e-12)
+
+
+def test_lightning_warns_of_statistics_that_it_cannot_guard(kind, tmp_path):
+    model = NormalisedGate(kind)
+    model.training_step = lambda batch: loss_on(model.x, batch) + 0 * model.forward(batch).sum()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit(model, tmp_path, [BoostCallback()], max_epochs=1)
+    assert any("update_bn" in str(each.message) for each in said) == (kind in PAPER_KINDS)
 
 
 class Module(torch.nn.Module):

@@ -1,6 +1,7 @@
 """Subset selection as a scikit-learn estimator. Importing this module imports scikit-learn."""
 
 import importlib
+import inspect
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
@@ -35,6 +37,15 @@ _FITTED = (
     *("indices_", "rows_", "weights_", "labels_", "error_", "value_", "upper_bound_"),
     *("approximate_", "radius_", "radius_bound_"),
 )
+
+
+def _is_not_a_sampler_step(_: Any) -> bool:
+    """imbalanced-learn's `Pipeline` refuses a sampler in which it finds `transform` too."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") in (__name__, available_if.__module__):
+        frame = frame.f_back
+    asker = frame and (frame.f_globals.get("__name__"), frame.f_code.co_name)
+    return asker not in (("imblearn.pipeline", "_validate_steps"), ("imblearn.pipeline", "_fit"))
 
 
 class SubsetSelector(
@@ -215,6 +226,7 @@ class SubsetSelector(
         self.pairs_ = np.c_[owners, self.indices_ - starts[owners]]
         return self
 
+    @available_if(_is_not_a_sampler_step)
     def transform(self, X: Any) -> Any:
         """The chosen rows of X, or of anything aligned with it, such as y, in the same type."""
         check_is_fitted(self)
@@ -232,6 +244,7 @@ class SubsetSelector(
             return self._as_requested(read_rows(X, self.indices_))
         return self._as_requested((X.tocsr() if sp.issparse(X) else X)[self.indices_])
 
+    @available_if(_is_not_a_sampler_step)
     def fit_transform(
         self, X: Any, y: Any = None, costs: Any = None, sample_weight: Any = None, **held: Any
     ) -> Any:

@@ -8,7 +8,6 @@ from ._jit import untraced
 from ._passes import is_recomputation
 from ._warn import warn
 from .constraints import Budget, Constraint
-from .constraints.base import projected
 from .gating import Gating, drawn_masks, has_values
 
 _CLOSING = 0.7  # the share of the steps
@@ -72,17 +71,12 @@ class Gate(Gating):
     def _chances(self, inputs: Tensor) -> Tensor:
         if self.batches == 0 and not is_recomputation():
             _warn_unless_centred(inputs.detach().movedim(self.dim, -1).reshape(-1, self.n))
-        left, count = max(1 - self._count_batch() / (_CLOSING * self.steps), 0), self._capacity()
+        left, count = (
+            max(1 - self._count_batch() / (_CLOSING * self.steps), 0),
+            self.n * self._level(),
+        )
         at_first = min(max(4 * count, self.n / 4), self.n / 2)
         return (self.weight * max(at_first / max(count, 1), 1) ** left).clamp(0, 1)
-
-    def _capacity(self) -> float:
-        """The most inputs that fit."""
-        return self.n * self.constraint.even_share(self.n) * self.constraint.extent(self.n).highest
-
-    def _even_point(self) -> Tensor:
-        level = torch.full((self.n,), self._capacity() / self.n, device="cpu")
-        return projected(self.constraint, level)
 
     def extra_repr(self) -> str:
         return f"{self.n}, {self.constraint!r}, steps={self.steps}"

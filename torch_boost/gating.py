@@ -11,8 +11,11 @@ from ._jit import untraced
 from ._passes import is_for_gradients, is_recomputation
 from ._warn import warn
 from .constraints import Constraint
+from .constraints.base import projected
 from .discrete.rounding import largest_that_fit
 from .optim import gates
+
+_RAREST = 0.1  # a rarer draw is weighted as if it had this chance, which bounds the noise
 
 
 class Gating(nn.Module):
@@ -41,8 +44,8 @@ class Gating(nn.Module):
     def reset_parameters(self) -> None:
         """Start again, from the even point and with no batch counted."""
         self.batches, self._was_on_meta = 0, not has_values(self.weight)
-        with torch.no_grad():
-            self.weight.copy_(like(self._even_point(), self.weight))
+        even = projected(self.constraint, torch.full((self.n,), self._level(), device="cpu"))
+        self.weight.detach().copy_(like(even, self.weight))
 
     def ensure_started(self) -> None:
         """A gate from the meta device holds garbage, unless a checkpoint has filled it."""
@@ -83,8 +86,9 @@ class Gating(nn.Module):
         super().__setstate__(state)
         gates.register(self)
 
-    def _even_point(self) -> Tensor:
-        raise NotImplementedError
+    def _level(self) -> float:
+        """The share of the units that the constraint holds when all get the same."""
+        return self.constraint.even_share(self.n) * self.constraint.extent(self.n).highest
 
     def _replicate_for_data_parallel(self) -> Any:
         replica = super()._replicate_for_data_parallel()
@@ -122,11 +126,18 @@ def has_values(tensor: Tensor) -> bool:
     return not tensor.is_meta or type(tensor) not in (Tensor, nn.Parameter)
 
 
-def drawn_masks(chances: Tensor, inputs: Tensor, dim: int, repeats: int = 1) -> Tensor:
-    """A 0/1 mask along `dim` for each example, through which the gradient passes to `chances`."""
+def drawn_masks(chances: Tensor, inputs: Tensor, dim: int, balanced: bool = False) -> Tensor:
+    """A 0/1 mask along `dim` for each example, through which the gradient passes to `chances`.
+
+    `balanced` gives the open and the closed examples half of a unit's gradient each. The mean of
+    those two slopes is near what closing the unit costs, however likely it is to be open.
+    """
     shape = [1] * inputs.ndim
     shape[dim] = len(chances)
     chances = chances.view(shape)
     shape[0] = shape[0] if dim % inputs.ndim == 0 else len(inputs)
-    masks = (torch.rand(shape, device=chances.device) < chances) + (chances - chances.detach())
-    return (masks if repeats == 1 else masks.repeat_interleave(repeats, dim)).to(inputs.dtype)
+    known = chances.detach()
+    is_open, through = torch.rand(shape, device=chances.device) < known, chances - known
+    if balanced:
+        through = through * 0.5 / known.where(is_open, 1 - known).clamp_min(_RAREST)
+    return (is_open + through).to(inputs.dtype)

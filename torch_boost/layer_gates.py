@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from ._inputs import as_array, integer, number, refuse
@@ -14,8 +13,9 @@ from ._jit import untraced
 from ._passes import is_recomputation
 from ._warn import warn
 from .constraints import Budget, Constraint
-from .constraints.base import projected
 from .gating import Gating, drawn_masks
+
+_CLOSING = 0.5  # the share of the steps
 
 
 class _Site(NamedTuple):
@@ -30,9 +30,10 @@ class _Site(NamedTuple):
 class LayerGates(Gating):
     """Learn which inputs of some linear and convolution layers to keep, under one budget.
 
-    Hooks mask those inputs. In training mode each example keeps a unit with the chance in `weight`;
-    in eval mode, and once `steps` batches have passed, exactly the units in `kept` are open. The
-    mode is the gates' own, so the model can stay in eval mode.
+    Hooks mask those inputs. In training mode each example keeps a unit with a chance that falls
+    from 1 to its `weight` over half of `steps`. In eval mode, and once `steps` batches have passed,
+    exactly the units in `kept` are open. The mode is the gates' own, so the model can stay in eval
+    mode.
 
     Args:
         layers: names, as in `model.named_modules()`.
@@ -50,6 +51,8 @@ class LayerGates(Gating):
     >>> gates.kept
     {'2': tensor([1, 3])}
     """
+
+    haste = 0.5
 
     def __init__(
         self,
@@ -70,15 +73,15 @@ class LayerGates(Gating):
             sites[name] = _Site(layer, slice(n, n := n + width // size), size, dim)
             fed = size * _count_weights(layer) / width
             prices.append(_prices(costs.get(name, fed), name, width // size))
-        self.costs, self._share = np.concatenate(prices), None
+        self.costs = np.concatenate(prices)
         if not isinstance(keep, Constraint):
-            self._share = number(keep, "keep")
-            if not 0 <= self._share <= 1:
+            share = number(keep, "keep")
+            if not 0 <= share <= 1:
                 raise ValueError(
                     f"keep must be a share in [0, 1] or a constraint, got {keep}; "
                     "for a number of units, pass Budget(k)"
                 )
-            keep = Budget(self._share * self.costs.sum(), weights=self.costs)
+            keep = Budget(share * self.costs.sum(), weights=self.costs)
         elif keep.dimension not in (None, n):
             counts = {name: site.units.stop - site.units.start for name, site in sites.items()}
             raise ValueError(f"keep is for {keep.dimension} units, but there are {n}: {counts}")
@@ -119,10 +122,6 @@ class LayerGates(Gating):
             f"{self.n} units in {len(self._sites)} layers, {self.constraint!r}, steps={self.steps}"
         )
 
-    def _even_point(self) -> Tensor:
-        level = self.constraint.even_share(self.n) if self._share is None else self._share
-        return projected(self.constraint, torch.full((self.n,), level, device="cpu"))
-
     def _begin_batch(self, *_: Any) -> None:
         """The model is called, or a backward pass has ended one that went round its `forward`."""
         self._is_new_batch = True
@@ -133,9 +132,8 @@ class LayerGates(Gating):
         inputs = args[0] if args else kwargs[key]
         self._seen.add(name)
         if self.training:
-            masked = inputs * drawn_masks(
-                self._chances(site).to(inputs.device), inputs, site.dim, site.unit
-            )
+            masks = drawn_masks(self._chances(site).to(inputs.device), inputs, site.dim, True)
+            masked = inputs * masks.repeat_interleave(site.unit, site.dim)
         else:
             self._rank()
             is_open = self._is_open[site.units].repeat_interleave(site.unit).to(inputs.device)
@@ -144,15 +142,17 @@ class LayerGates(Gating):
 
     def _chances(self, site: _Site) -> Tensor:
         if self._is_new_batch and not is_recomputation():
-            self._is_new_batch, self._is_over = False, self._count_batch() >= self.steps
-            if self._is_over:
+            self._is_new_batch, self._progress = False, self._count_batch() / self.steps
+            if self._progress >= 1:
                 self._rank()
-        chances = self.weight[site.units]
-        if chances.requires_grad:
-            chances.register_hook(self._begin_batch)
-        if self._is_over:  # a knapsack leaves one weight fractional, and `kept` has settled that
-            return chances - chances.detach() + self._is_open[site.units].to(chances)
-        return chances
+        weights = self.weight[site.units]
+        if weights.requires_grad:
+            weights.register_hook(self._begin_batch)
+        known = weights.detach()
+        if self._progress >= 1:  # a knapsack leaves one weight fractional, which `kept` settles
+            return weights - known + self._is_open[site.units].to(weights)
+        # A network with many units closed at random says little about any one of them.
+        return weights + (1 - known) * max(1 - self._progress / _CLOSING, 0)
 
 
 def _inputs_of(layer: nn.Module) -> tuple[int, int] | None:
@@ -179,13 +179,11 @@ def _find(model: nn.Module, names: list[str]) -> dict[str, Any]:
     # That class reads its projection's weight, and never calls it.
     unhookable = {m.out_proj for m in modules.values() if isinstance(m, nn.MultiheadAttention)}
     fitting = [name for name, m in modules.items() if _inputs_of(m) and m not in unhookable]
-    for name in [name for name in names or [None] if name not in fitting][:1]:
-        cause = "is empty" if name is None else f"has {name!r}, which is no layer of the model"
-        if name in modules:
+    for name in [name for name in names or [""] if name not in fitting][:1]:
+        cause = f"has {name!r}, which is no layer of the model" if names else "is empty"
+        if names and name in modules:
             cause = f"has {name!r}, a {type(modules[name]).__name__} whose inputs cannot be gated"
-        near = (
-            difflib.get_close_matches(str(name), fitting, 20, 0) if len(fitting) > 20 else fitting
-        )
+        near = difflib.get_close_matches(name, fitting, 20, 0) if len(fitting) > 20 else fitting
         more = f" and {len(fitting) - len(near)} more" if len(near) < len(fitting) else ""
         raise ValueError(f"layers {cause}; these would fit: {near}{more}")
     if len({modules[name] for name in names}) < len(names):

@@ -80,6 +80,13 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         affordable = np.divide(limits, weights, out=np.full(n, np.inf), where=weights > 0)
         return np.zeros(n), np.minimum(upper, affordable)
 
+    def even_share(self, n: int) -> float:
+        if self._groups.weights is None:
+            return super().even_share(n)
+        # Filling it with the cheapest items would overstate what an even point can hold.
+        whole = self._cached("whole cost", self._groups.weights.sum) * self.extent(n).highest
+        return min(float(self.rhs()[0] / whole), 1.0) if whole > 0 else 1.0
+
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         return project_groups(self._groups, y, rhs, warm)
 

@@ -88,7 +88,7 @@ class FirstHit(MatrixObjective):
     def _in_order(self, batch: Array | None) -> tuple[Tensor, Tensor | None]:
         """These rows' entries, largest first where that matters, and their columns."""
         matrix = self.matrix
-        rows = slice(None) if batch is None else torch.from_numpy(batch).to(matrix.device)
+        rows: Any = slice(None) if batch is None else torch.from_numpy(batch).to(matrix.device)
         if matrix.is_sparse:
             if batch is not None and self._cached("is ragged", lambda: _is_ragged(matrix)):
                 matrix, rows = matrix.index_select(0, rows), slice(None)

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Protocol
 
 from torch import Tensor
+from torch.nn import Parameter
 
 from ..constraints import Constraint
 from .groups import Group, members
@@ -13,7 +14,7 @@ from .groups import Group, members
 class Gating(Protocol):
     """What an optimizer needs of a gate."""
 
-    weight: Tensor
+    weight: Parameter
     constraint: Constraint
     steps: int
     batches: int

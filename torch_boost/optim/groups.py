@@ -1,7 +1,7 @@
 """Parameter groups: their settings, and their parameters as rows for the constraint."""
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -51,7 +51,7 @@ def looks_like_weights(params: list[Tensor]) -> bool:
 
 def warn_of_mistakes(new: list[tuple[Group, Tensor]]) -> None:
     """For new constrained parameters, with what is allowed but seldom meant."""
-    for (group, param), (_, following) in pairwise([*new, ({}, None)]):
+    for (group, param), following in zip_longest(new, [param for _, param in new[1:]]):
         constraint, width = group["constraint"], as_rows(group, param).shape[-1]
         reaches_below_0 = constraint.extent(width).lowest < -1e-6
         if reaches_below_0 and is_boosted(group):

@@ -170,8 +170,8 @@ def _scales(served: Sample, metric: str, ranks: OneRank) -> tuple[float, float |
     if metric != "rbf":
         return ceiling, None
     sums = host((points * beside(weights[:, None], points)).sum(0))
-    *sums, second, mass = ranks.sum(np.r_[sums, (weights * radii).sum(), weights.sum()])
-    return ceiling, 2 * (second - np.square(sums).sum() / mass) / mass or 1.0
+    *first, second, mass = ranks.sum(np.r_[sums, (weights * radii).sum(), weights.sum()])
+    return ceiling, 2 * (second - np.square(first).sum() / mass) / mass or 1.0
 
 
 def _squares(points: torch.Tensor) -> torch.Tensor:

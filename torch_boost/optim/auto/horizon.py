@@ -30,7 +30,7 @@ class Horizon(NamedTuple):
         return self.haste / math.sqrt(self.steps)
 
     def push(self, x: Tensor, constraint: Constraint, holds_back: bool) -> Tensor:
-        """The factor on x that steers c = ‖x‖² / Σx from the even point's to a subset's."""
+        """The factor that steers c = ‖x‖² / Σx from the even point's to a subset's."""
         n, left = x.shape[-1], max(1 - self.done / self.steps, 0)
         target = constraint.extent(n).highest * max(constraint.even_share(n), 0) ** (left**3)
         mass = x.abs().sum(-1, keepdim=x.ndim > 1)

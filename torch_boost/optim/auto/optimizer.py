@@ -26,6 +26,7 @@ from .scout import ROUNDS_TO_WIN, Contest, Role, role_of
 
 STRIDE = 0.14  # without a horizon, as a share of the set's diameter
 CARRY, SCOUT_CARRY = 0.99, 0.8  # the scout has a tenth of the rounds, and must forget sooner
+_STALLED = 0.02  # a factor on the stride
 
 
 class AutoBoost(ProjectedOptimizer):
@@ -197,6 +198,15 @@ class AutoBoost(ProjectedOptimizer):
         is_due = horizon is not None and horizon.is_reached
         is_settled = is_due and entries.get("is_subset", False)
         is_fixed = isinstance(constraint, BuiltIn) and not constraint.is_learnable
+        if (
+            0 < factor < _STALLED
+            and (gate := self.gates.owner(param))
+            and 1 < 4 * gate.batches / gate.steps < 2
+        ):
+            self._warn_once(
+                "a gate's lr is a factor on its own steps, and is so far below 1 that the gate "
+                "hardly moves; give a scheduler's absolute rate only to the network's groups"
+            )
         if grad is not None and factor > 0 and not is_settled:
             # The pace answers an overshoot, so this is less than the paper's root of the delay.
             x, entries = _step(group, x, grad, entries, factor / delay**0.25, CARRY, horizon)

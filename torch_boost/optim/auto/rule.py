@@ -48,7 +48,7 @@ def ascend(
         slope: the utility's gradient, or with a negative `stride` the loss's.
         stride: the length of a step at full pace.
         carry: the share of the pressure that is applied again.
-        push: a horizon's factor on x. With one, the pace stays as it is.
+        push: a horizon's factor on x less its mean. With one, the pace stays as it is.
         project: takes the point, and by how much the rate has grown, for a warm start.
     """
     step = old.step + 1
@@ -78,7 +78,9 @@ def ascend(
     growth = rate.div(_positive(old.rate)).clamp_max_(CLIP)
     y = torch.addcmul(x, g, rate, value=sign, out=g).add_(old.move, alpha=MOMENTUM)
     y.addcmul_(old.pressure, growth, value=min(carry, step / (step + WARM_UP)))
-    moved = project(y if push is None else y.addcmul_(x, push), growth)
+    if push is not None:
+        y.addcmul_(x - x.mean(-1, keepdim=True), push)
+    moved = project(y, growth)
 
     # Once a huge entry has come to rest, its size must not hold back the others.
     variance = variance.minimum(free_length.mul_(1e4)).where(is_moving, variance)
