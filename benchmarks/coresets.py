@@ -170,12 +170,11 @@ def spread(data: Path) -> None:
 
 
 def plain_farthest_first(X: Array, first: int, k: int) -> float:
-    points = torch.from_numpy(X)
-    lengths, distances, pick = points.square().sum(1), torch.full((len(X),), torch.inf), first
+    lengths, distances, pick = np.vecdot(X, X), np.full(len(X), np.inf, X.dtype), first
     for _ in range(k):
-        found = torch.addmv(lengths, points, points[pick], alpha=-2).add_(lengths[pick])
-        pick = int(torch.minimum(distances, found, out=distances).argmax())
-    return float(distances.max().sqrt())
+        found = X @ (-2 * X[pick]) + lengths + lengths[pick]
+        pick = np.minimum(distances, found, out=distances).argmax()
+    return float(distances.max() ** 0.5)
 
 
 def k_center(data: Path, k: int = 6_000) -> None:

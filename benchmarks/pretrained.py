@@ -48,6 +48,7 @@ class Images:
     """A block's inner channel costs its multiplications in both of the block's convolutions."""
 
     name, measure, budgets, batch, rate = "ResNet-20", "accuracy", (0.3, 0.5, 0.7), 32, 3e-4
+    seeds = 3
 
     def __init__(self, data: Path) -> None:
         self.model, files = ResNet20().eval(), np.load(data / "cifar10/images.npz")
@@ -122,6 +123,7 @@ class Texts:
     """A head or a neuron costs all its weights. The test texts are of other intents."""
 
     name, measure, budgets, batch, rate = "MiniLM", "cosine", (0.25, 0.4, 0.6), 16, 1e-4
+    seeds = 2
 
     def __init__(self, data: Path) -> None:
         self.model, (texts, intents) = Encoder().eval(), datasets.banking(data)

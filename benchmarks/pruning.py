@@ -23,7 +23,7 @@ from torch import Tensor, nn
 
 import torch_boost as tb
 
-STEPS, SEEDS, RATES = 200, 3, (0.03, 0.1, 0.3)
+STEPS, RATES = 200, (0.03, 0.1, 0.3)
 SCORES = ("Magnitude", "Taylor", "Fisher per cost")
 
 
@@ -147,18 +147,18 @@ def compare(kind: Any, data: Path) -> None:
         def each(tasks: list[tuple[Any, ...]]) -> list[Any]:
             return pool.starmap(run, [(kind, data, *task) for task in tasks], 1)
 
-        seeds, frozen, found = range(SEEDS), [], {}
+        seeds, frozen, found = range(kind.seeds), [], {}
         scores = each([(seed, by_scores) for seed in seeds])
         for keep in kind.budgets:
             learned = each(
                 [(s, by_layer_gates, keep) for s in seeds]
                 + [(0, by_hard_concrete, keep, r) for r in RATES]
             )
-            best = int(np.argmax(each([(0, outcome, keep, r) for r in learned[SEEDS:]])))
+            best = int(np.argmax(each([(0, outcome, keep, r) for r in learned[kind.seeds :]])))
             others = each([(s, by_hard_concrete, keep, RATES[best]) for s in seeds[1:]])
             rankings = {
-                "`LayerGates`": learned[:SEEDS],
-                "Hard-concrete": [learned[SEEDS + best], *others],
+                "`LayerGates`": learned[: kind.seeds],
+                "Hard-concrete": [learned[kind.seeds + best], *others],
             }
             for name in SCORES:
                 way = np.argmax(each([(0, outcome, keep, r) for r in scores[0][name]]))
@@ -170,7 +170,7 @@ def compare(kind: Any, data: Path) -> None:
         middle = found[keep := kind.budgets[1]]
         tasks = [(s, jointly, keep) for s in seeds]
         tasks += [(s, outcome, keep, own[s], True) for own in middle.values() for s in seeds]
-        results = np.reshape(each(tasks), (-1, SEEDS))
+        results = np.reshape(each(tasks), (-1, kind.seeds))
         table(
             [f"{kind.name}, fine-tuned", "`LayerGates`, jointly", *middle],
             [[f"{keep:.0%}", *map(mean_and_error, results)]],
