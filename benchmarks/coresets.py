@@ -54,8 +54,9 @@ def beside_faiss(name: str, X: Array, share: float) -> list[str]:
 def shares(data: Path) -> None:
     warm_up()
     X, texts = clustered(10**5, 100)[0], Encoder().eval().encode(datasets.banking(data)[0]).numpy()
-    cases = [("100,000 × 128, 100 clusters", X, share) for share in (0.01, 0.1, 0.3, 0.5)]
+    cases = [("100,000 × 128, 100 clusters", X, share) for share in (0.01, 0.1)]
     cases += [("100,000 × 128, 1,000 clusters", clustered(10**5, 1000)[0], 0.1)]
+    cases += [("30,000 × 128, 100 clusters", X[:30_000], share) for share in (0.3, 0.5)]
     cases += [("MNIST, 10,000 × 784", datasets.mnist(data)[0], share) for share in (0.01, 0.1, 0.5)]
     cases += [("MiniLM on banking77, 3,080 × 384", texts, 0.1)]
     header = ["Rows", "Kept", "Error / k-means'", "Time / faiss's", "Time"]

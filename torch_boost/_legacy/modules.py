@@ -1,4 +1,4 @@
-"""The modules and classes that old pickles name, and what they are today."""
+"""The modules, classes and attributes that old pickles name, and what they are today."""
 
 import importlib
 import sys
@@ -37,6 +37,17 @@ class Record:
 
 def renamed(state: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
     return {names.get(name, name): value for name, value in state.items()}
+
+
+def set_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    names = {"_size": "dimension", "_data": "right_sides", "_learnable": "is_learnable"}
+    return renamed(state, names)
+
+
+def objective_attributes(state: dict[str, Any]) -> dict[str, Any]:
+    proven = {"is_proven": state["_is_submodular"]} if "_is_submodular" in state else {}
+    traits = {"_is_submodular": "submodular", "_is_concave": "is_concave"}
+    return renamed(state, traits | {"_is_sampled": "is_sampled"}) | proven
 
 
 def current(path: str) -> Any:

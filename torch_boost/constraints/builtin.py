@@ -12,7 +12,7 @@ from torch import Tensor
 from .._inputs import as_tensor, like, number, refuse, to_numpy
 from .._jit import untraced
 from .._labels import labels_of
-from .._legacy import renamed
+from .._legacy import set_attributes
 from .base import Constraint
 from .interfaces import CvxpyStatement, Duals, WarmStart
 from .qp import ProjectionQP
@@ -146,8 +146,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         return {**self.__dict__, "_cache": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        names = {"_size": "dimension", "_data": "right_sides", "_learnable": "is_learnable"}
-        self.__dict__.update(renamed(state, names))
+        self.__dict__.update(set_attributes(state))
 
     def _in_order_of(self, points: Any) -> Any:
         """The set to ask about labelled points, so that the answer is in their order."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._inputs import as_indices, as_mask, as_tensor, integer, number, to_numpy, without_autocast
 from .._labels import Labels, aligned, first_labels, is_pandas, matching_order
-from .._legacy import renamed
+from .._legacy import objective_attributes
 from .combined import ReorderedState, SumState
 from .state import CALL_COST, Differentiated, Evaluated, SubsetState
 from .table import Table
@@ -116,10 +116,7 @@ class Objective(nn.Module):
     __rmul__ = __mul__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_is_submodular" in state:
-            state["is_proven"] = state["_is_submodular"]
-        traits = {"_is_submodular": "submodular", "_is_concave": "is_concave"}
-        super().__setstate__(renamed(state, {**traits, "_is_sampled": "is_sampled"}))
+        super().__setstate__(objective_attributes(state))
 
     def extra_repr(self) -> str:
         return f"n={self.n}"

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from .. import _distributed, _legacy
-from .._inputs import like, number, working_dtype
+from .._inputs import like, number
 from .._jit import untraced
 from .._warn import warn
 from . import checkpoint
@@ -21,7 +21,7 @@ from .attach import Attachment
 from .draws import Draws
 from .feedback import Closure, Feedback, ScoutQuery
 from .gates import GateIndex
-from .gradients import OldGradients, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
+from .gradients import OldGradients, average, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
 from .groups import (
     Group,
     as_rows,
@@ -35,6 +35,7 @@ from .groups import (
 from .precision import is_half, widened
 from .projection import feasible_rows, project_rows
 from .query import QueryPoint, Target, write
+from .replicas import unreduced_groups
 
 Entries = dict[str, Any]
 Updates = dict[Tensor, tuple[Tensor | None, Entries]]  # a new point, and the new `memory`
@@ -67,7 +68,7 @@ class ProjectedOptimizer(Optimizer):
         self.run = Run(None if tau is None else number(tau, "tau", at_least=1))
         self.memory: dict[Tensor, Entries] = defaultdict(dict)
         self.placed: dict[Tensor, Any] = {}
-        self._old_gradients, self._warned = OldGradients(), set[str]()
+        self._old_gradients = OldGradients()
 
     def _start_groups(self, params: ParamsT, constraint: Any, lr: Any, **defaults: Any) -> None:
         """For an optimizer with a rule of its own."""
@@ -165,7 +166,7 @@ class ProjectedOptimizer(Optimizer):
         return checkpoint.attributes(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fresh = {"gates": GateIndex(), "_old_gradients": OldGradients(), "_warned": set()}
+        fresh = {"gates": GateIndex(), "_old_gradients": OldGradients()}
         super().__setstate__(fresh | _legacy.optimizer_attributes(state) if state else state)
 
     @property
@@ -209,7 +210,10 @@ class ProjectedOptimizer(Optimizer):
                 return None, self._read_gradients(None)
             with self._old_gradients.attempt(self._params()) as carried, torch.enable_grad():
                 if self.draws.samples > 1:
-                    return self._average(closure, carried), self._read_gradients(closure)
+                    sample = partial(self._sample, closure)
+                    return average(
+                        sample, self.draws.samples, self._params(), carried
+                    ), self._read_gradients(closure)
                 self.train()
                 return closure(), self._read_gradients(closure)
         finally:
@@ -264,29 +268,11 @@ class ProjectedOptimizer(Optimizer):
     def _initialise(self, feedback: Feedback) -> None:
         """Let a torch optimizer that this one drives create its state."""
 
-    def _average(self, closure: Closure, carried: dict[Tensor, Tensor]) -> Any:
-        """Leave the mean gradient over stratified z in `.grad`; return the mean loss.
-
-        Each sample starts from `carried`, the batches that a trainer ran outside the closure.
-        """
-        count, params, losses = self.draws.samples, self._params(), []
-        totals: dict[Tensor, Tensor] = {}
-        for stratum in range(count):
-            for param in params:
-                param.grad = carried[param].clone() if param in carried else None
-            with self.query.pinned(self.targets(stratum)):
-                losses.append(closure())
-                self._require_query_point()
-            for param in params:
-                if param.grad is not None:
-                    share = param.grad.detach().to(working_dtype(param)) / count
-                    totals[param] = totals[param] + share if param in totals else share
-        for param, total in totals.items():
-            param.grad = total.to(param.dtype)
-        if all(isinstance(loss, Tensor | int | float) for loss in losses):
-            with torch.no_grad():
-                return sum(losses) / count
-        return losses[-1]
+    def _sample(self, closure: Closure, stratum: int) -> Any:
+        with self.query.pinned(self.targets(stratum)):
+            loss = closure()
+            self._require_query_point()
+        return loss
 
     def _require_query_point(self) -> None:
         for group, param in members(self.param_groups):
@@ -304,9 +290,9 @@ class ProjectedOptimizer(Optimizer):
         self._check_members()
         self._require_query_point()
         grads = {p: p.grad for p in self._params() if p.grad is not None and not is_frozen(p)}
-        for param in self.constrained() if (ranks := self._unreduced_groups()) else ():
-            if param in grads:
-                grads[param] = _distributed.mean(grads[param].to_dense(), ranks)
+        ranks = unreduced_groups(self.placed, self.param_groups, self.gates, self.query.modules)
+        for param in [param for param in self.constrained() if param in grads] if ranks else ():
+            grads[param] = _distributed.mean(grads[param].to_dense(), ranks)
         self.check_gradients(grads, ranks)
         if (asked := self.scout_query()) is not None:
             asked.grads = {param: grads[param] for param in self.constrained() if param in grads}
@@ -314,29 +300,6 @@ class ProjectedOptimizer(Optimizer):
         weight, at_query = self.weight(), self.query.gradient_is_at_query
         weights = {param: weight if weight != 1 and at_query(param) else 1.0 for param in grads}
         return Feedback(grads, weights, self.draws.round, closure=closure)
-
-    def _unreduced_groups(self) -> list[Any]:
-        """The ranks that train one model with this one, if nothing reduces our gradients for it.
-
-        FSDP leaves out a parameter that it ignores, and DDP the gates that hook into its model.
-        """
-        if not (self.placed and _distributed.has_other_ranks()):
-            return []
-        gates = filter(None, map(self.gates.owner, self.placed))
-        hosts = [param for gate in gates for param in gate.host_parameters()]
-        attached = (param for module in self.query.modules for param in module.parameters())
-        if ranks := _distributed.shard_groups(chain(self._params(), hosts, attached)):
-            return ranks
-        if all(_distributed.ddp_group([param]) is not None for param in self.placed):
-            return []
-        if hosts and (group := _distributed.ddp_group(hosts)) is not None:
-            return [group]
-        if _distributed.uses_fully_shard():
-            self._warn_once(
-                "FSDP does not reduce the gradient of a parameter that it ignores, so the ranks "
-                "may drift apart; call opt.attach(model), and the optimizer averages it"
-            )
-        return []
 
     # The parameters and their sets.
 
@@ -389,18 +352,7 @@ class ProjectedOptimizer(Optimizer):
                     "DeepSpeed does with its flat shards, so the model's own would not be kept in "
                     "the set. Step it with an optimizer of its own, outside that engine"
                 )
-            gate = self.gates.owner(param)
-            is_idle = gate and not gate.training and param.grad is None and not is_frozen(param)
-            if gate and is_idle and gate.batches < gate.steps:
-                self._warn_once(
-                    "a gate is in eval mode, where it gets no gradient and learns nothing; "
-                    "call train() on it, or on the model that holds it"
-                )
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
+            self.gates.warn_if_idle(param)
 
     def _anchor(self, group: Group, model: Tensor) -> Tensor | None:
         """The point that a parameter shrinks towards; None for 0."""

@@ -7,8 +7,11 @@ from typing import Protocol
 from torch import Tensor
 from torch.nn import Parameter
 
+from .._warn import warn
 from ..constraints import Constraint
-from .groups import Group, members
+from .groups import Group, is_frozen, members
+
+_TINY_FACTOR = 0.02
 
 
 class Gating(Protocol):
@@ -74,6 +77,24 @@ class GateIndex:
         counts = Counter(map(id, known.values()))
         gates = {param: self.owner(param) for param in self._given(new)}
         return {p: gate for p, gate in gates.items() if gate and counts[id(known[p])] == 1}
+
+    def warn_if_idle(self, param: Tensor) -> None:
+        gate = self.owner(param)
+        is_idle = gate and not gate.training and param.grad is None and not is_frozen(param)
+        if gate and is_idle and gate.batches < gate.steps:
+            warn(
+                "a gate is in eval mode, where it gets no gradient and learns nothing; "
+                "call train() on it, or on the model that holds it"
+            )
+
+    @staticmethod
+    def warn_of_tiny_factor(gate: Gating, factor: float) -> None:
+        """In the second quarter of its steps, when a warm-up is over and a decay has not begun."""
+        if 0 < factor < _TINY_FACTOR and 1 < 4 * gate.batches / gate.steps < 2:
+            warn(
+                "a gate's lr is a factor on its own steps, and is so far below 1 that the gate "
+                "hardly moves; give a scheduler's absolute rate only to the network's groups"
+            )
 
     def _given(self, groups: list[Group]) -> dict[Tensor, Constraint]:
         pairs = ((group.get("constraint"), param) for group, param in members(groups))

@@ -1,8 +1,8 @@
-"""Checks on a round's gradients: that they are finite, new, and from the query point."""
+"""A round's gradients: their mean over samples, and checks that they are fit to be applied."""
 
 import math
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from torch.utils.hooks import unserializable_hook
 from torch.utils.weak import TensorWeakRef
 
 from .. import _distributed
+from .._inputs import working_dtype
 from .._jit import untraced
 from .._warn import warn
 
@@ -113,6 +114,30 @@ def _before_backward(owner: weakref.ref[StrayGradients], watched: TensorWeakRef,
 def _after_backward(owner: weakref.ref[StrayGradients], param: Tensor) -> None:
     if (strays := owner()) is not None and not strays.is_paused:
         strays.note(param)
+
+
+def average(
+    sample: Callable[[int], Any], count: int, params: list[Tensor], carried: dict[Tensor, Tensor]
+) -> Any:
+    """Leave the mean gradient of `count` samples in `.grad`; return the mean loss.
+
+    Each sample starts from `carried`, the batches that a trainer ran outside the closure.
+    """
+    losses, totals = [], dict[Tensor, Tensor]()
+    for stratum in range(count):
+        for param in params:
+            param.grad = carried[param].clone() if param in carried else None
+        losses.append(sample(stratum))
+        for param in params:
+            if param.grad is not None:
+                share = param.grad.detach().to(working_dtype(param)) / count
+                totals[param] = totals[param] + share if param in totals else share
+    for param, total in totals.items():
+        param.grad = total.to(param.dtype)
+    if all(isinstance(loss, Tensor | int | float) for loss in losses):
+        with torch.no_grad():
+            return sum(losses) / count
+    return losses[-1]
 
 
 def sums_are_finite(grads: Iterable[Tensor]) -> bool:

@@ -164,7 +164,7 @@ def _greedy(
 def _log_det(vectors: Array, inverse: Array, count: int, weight: float) -> Novelty:
     """An incremental Cholesky factor of I + cosines / noise."""
     n, dtype = len(vectors), vectors.dtype
-    factor, size, gains = np.empty((min(count, 32), n), dtype), 0, np.empty(n, dtype)
+    factor, size, gains = np.empty((min(count, 128), n), dtype), 0, np.empty(n, dtype)
     variances, unit = (1 + (inverse > 0) / NOISE).astype(dtype), weight / math.log1p(1 / NOISE)
 
     kernel = None
@@ -198,16 +198,19 @@ def _log_det(vectors: Array, inverse: Array, count: int, weight: float) -> Novel
 
 def _coverage(vectors: Array, inverse: Array, count: int, weight: float) -> Novelty:
     units = vectors * inverse[:, None]
-    cosines, served = np.maximum(units @ units.T, 0), np.zeros(len(units), units.dtype)
-    gains = cosines.sum(0, dtype=np.float64)
-    unit = weight / (gains.max() or 1)
+    cosines, served = units @ units.T, np.zeros(len(units), units.dtype)
+    gains = np.maximum(cosines, 0, out=cosines).sum(0).astype(np.float64)
+    unit, ones = weight / (gains.max() or 1), np.ones(len(units), units.dtype)
 
     def novelty(item: int) -> Array:
-        if item >= 0:
-            rows = np.flatnonzero(cosines[item] > served)
-            before, served[rows] = served[rows, None], cosines[item, rows]
-            gains[:] -= np.maximum(np.minimum(cosines[rows], served[rows, None]) - before, 0).sum(0)
-        return np.maximum(gains, 0) * unit
+        if item >= 0:  # only the results that the pick serves better change any gain
+            (rows,) = (cosines[item] > served).nonzero()
+            before, after, block = served[rows], cosines[item, rows], cosines.take(rows, 0)
+            np.maximum(block, before[:, None], out=block)
+            np.minimum(block, after[:, None], out=block)
+            np.subtract(gains, ones[: len(rows)] @ block - before.sum(), gains)
+            served[rows] = after
+        return gains * unit
 
     return Novelty(novelty, lambda item, picks: served.item(item) > COPY)
 

@@ -8,18 +8,18 @@ import torch
 from .._distributed import OneRank
 from .._memory import require_memory
 from . import kmeans
-from .distances import Space, fingerprints, host, paired, take
+from .distances import Space, fingerprints, host, nearest, paired, take
 from .job import FEW_PICKS, Job
 from .k_center import farthest_first, proven_radius, with_radius
 from .limits import Limits
 from .neighbors import choose_on_graph
 from .refinement import filled
-from .result import Result, as_radius, assess, serve
+from .result import Result, as_radius, assess
 from .sample import Sample
 from .sampled import choose
 from .search import EXACT_UP_TO, Index
 from .source import Picks, Source
-from .tags import Classes
+from .tags import Classes, Tags
 
 Array = np.ndarray
 _LEAST_SIZE = 3_000
@@ -33,7 +33,7 @@ class Summary:
 
     Attributes:
         within: the weighted squared distance from all the rows to their clusters' means.
-        spans: for k-center, how far a cluster's rows may be from its real row, unsquared.
+        spans: for k-center, how far a cluster's rows may be from its mean, unsquared.
     """
 
     space: Space
@@ -96,35 +96,26 @@ class Summary:
         rows, spans = self.rows[at], None if self.spans is None else self.spans[at]
         if len(at) <= size:
             return Summary(self.space, self.means[at], rows, spans=spans)
-        placed, weights = self.space.place(rows.raw), rows.tags.weights
-        points, metric = torch.from_numpy(self.means[at]).to(placed), self.space.metric
-        plain = replace(rows.tags, classes=np.zeros(len(at), np.int64), costs=np.ones(len(at)))
+        placed, weights, metric = self.space.place(rows.raw), rows.tags.weights, self.space.metric
+        points = torch.from_numpy(self.means[at]).to(placed)
+        plain = Tags(weights + 1e-30, np.zeros(len(at), np.int64), np.ones(len(at)))
         real = Sample(placed, np.arange(len(at)), plain, np.full(len(at), np.inf))
-        if spans is not None:
-            real.tags = replace(plain, weights=weights + 1e-300)
-            kept, owners, _ = farthest_first(real, Limits(size, None, False), metric, OneRank())
-            reach = spans + _unsquared(paired(placed, take(placed, kept[owners]), metric), metric)
-            np.maximum.at(spans := np.zeros(len(kept)), owners, reach)
-        elif size > _SIZE_PER_PICK * FEW_PICKS:
-            served = replace(real, points=points)
-            kept = choose_on_graph(
-                served, real, Limits(size, None, False), size, "euclidean", 0, OneRank()
-            )
-            index = Index(take(placed, kept), plain.classes[kept], "euclidean", EXACT_UP_TO)
-            owners = index.search(points, plain.classes)[0][:, 0].astype(np.int64)
-        else:
-            centres = kmeans.centres(points, weights, size, rng, steps=1)
-            owners = kmeans.assign(points, centres)[0]
         if spans is None:
-            owners = np.unique(owners, return_inverse=True)[1]
-        means = kmeans.means(points, weights + 1e-30, owners, points[: owners.max() + 1])
+            owners = _clusters(replace(real, points=points), real, size, rng)
+        else:
+            kept, owners, _ = farthest_first(real, Limits(size, None, False), metric, OneRank())
+        means = kmeans.means(points, plain.weights, owners, points[: owners.max() + 1])
         if spans is None:
             order = np.lexsort((paired(placed, take(means, owners), "euclidean"), owners))
             kept = order[np.searchsorted(owners[order], np.arange(len(means)))]
-        nearest = rows[kept]
-        nearest.tags.weights = np.bincount(owners, weights)
+        else:
+            means = take(placed, kept) if metric == "jaccard" else means  # sets have no mean
+            reach = spans + _unsquared(paired(points, take(means, owners), metric), metric)
+            np.maximum.at(spans := np.zeros(len(kept)), owners, reach)
+        rows = rows[kept]
+        rows.tags.weights = np.bincount(owners, weights)
         within = float((weights * paired(points, take(means, owners), "euclidean")).sum())
-        return Summary(self.space, host(means), nearest, within, spans)
+        return Summary(self.space, host(means), rows, within, spans)
 
     def choose(self, job: Job) -> tuple[Picks, float | None]:
         """The picks, and for k-center the radius that farthest-first has proven."""
@@ -170,11 +161,18 @@ class Summary:
 
     def _radius(self, picks: Picks) -> float:
         """At least the true radius, by the triangle inequality."""
+        if not len(picks):
+            return np.inf
         metric, tags = self.space.metric, self.rows.tags
-        source = Source(self.rows.raw, tags, metric, self.space)
-        gaps = serve(
-            source, source.placed(picks.raw), picks.tags.classes, len(picks), exactly=True
-        )[1]
+        centres = self.space.place(picks.raw)
+        means = torch.from_numpy(self.means).to(centres)
+        owners = Index(centres, picks.tags.classes, metric, len(picks)).search(means, tags.classes)[
+            0
+        ][:, 0]
+        if (owners < 0).any():  # a class has no pick
+            anywhere = nearest(means, centres, 1, metric)[0][:, 0]
+            owners = np.where(owners < 0, anywhere, owners)
+        gaps = paired(means, take(centres, owners), metric)
         reach = float((_unsquared(gaps, metric) + self.spans)[tags.weights > 0].max(initial=0))
         return as_radius(reach if metric in ("manhattan", "jaccard") else reach**2, metric)
 
@@ -188,6 +186,22 @@ class Stream:
     limits: Limits
     seed: int
     cost: float = 0.0  # of all rows so far
+
+
+def _clusters(served: Sample, real: Sample, size: int, rng: np.random.Generator) -> Array:
+    """A cluster for each point, numbered from 0 with none left out."""
+    points, classes = served.points, served.tags.classes
+    if size <= _SIZE_PER_PICK * FEW_PICKS:
+        centres = kmeans.centres(points, served.tags.weights, size, rng, steps=1)
+    else:  # k-means would compare each point with too many centres
+        limits = Limits(size, None, False)
+        centres = take(
+            real.points, choose_on_graph(served, real, limits, size, "euclidean", 0, OneRank())
+        )
+    owners = Index(centres, classes[: len(centres)], "euclidean", EXACT_UP_TO).search(
+        points, classes
+    )[0]
+    return np.unique(owners[:, 0], return_inverse=True)[1]
 
 
 def _unsquared(distances: Array, metric: str) -> Array:

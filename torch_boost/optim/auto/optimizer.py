@@ -8,25 +8,21 @@ from torch.optim.optimizer import ParamsT
 
 from ..._inputs import integer
 from ..._jit import untraced
-from ..._warn import warn
 from ...constraints import Constraint
 from ...constraints.builtin import BuiltIn
 from .. import checkpoint
-from ..base import Entries, ProjectedOptimizer, Updates
+from ..base import ProjectedOptimizer, Updates
 from ..draws import Draws
 from ..feedback import Feedback, ScoutQuery
-from ..groups import Group, as_rows, from_rows, is_frozen, looks_like_weights
-from ..projection import project_rows
+from ..groups import Group, is_frozen
 from ..query import Target
 from ..wrapping import check_plain, needs_closure
 from . import others as driven
-from .horizon import Horizon, nearest_subset
-from .rule import RuleState, ascend
+from .horizon import Horizon
+from .moves import rounded, stepped
 from .scout import ROUNDS_TO_WIN, Contest, Role, role_of
 
-STRIDE = 0.14  # without a horizon, as a share of the set's diameter
 CARRY, SCOUT_CARRY = 0.99, 0.8  # the scout has a tenth of the rounds, and must forget sooner
-_STALLED = 0.02  # a factor on the stride
 
 
 class AutoBoost(ProjectedOptimizer):
@@ -198,26 +194,17 @@ class AutoBoost(ProjectedOptimizer):
         is_due = horizon is not None and horizon.is_reached
         is_settled = is_due and entries.get("is_subset", False)
         is_fixed = isinstance(constraint, BuiltIn) and not constraint.is_learnable
-        if (
-            0 < factor < _STALLED
-            and (gate := self.gates.owner(param))
-            and 1 < 4 * gate.batches / gate.steps < 2
-        ):
-            self._warn_once(
-                "a gate's lr is a factor on its own steps, and is so far below 1 that the gate "
-                "hardly moves; give a scheduler's absolute rate only to the network's groups"
-            )
+        if (gate := self.gates.owner(param)) is not None:
+            self.gates.warn_of_tiny_factor(gate, factor)
         if grad is not None and factor > 0 and not is_settled:
             # The pace answers an overshoot, so this is less than the paper's root of the delay.
-            x, entries = _step(group, x, grad, entries, factor / delay**0.25, CARRY, horizon)
+            x, entries = stepped(group, x, grad, entries, factor / delay**0.25, CARRY, horizon)
         elif not (is_fixed and self.placed.get(param) is constraint):
             x = x if (moved := self._feasible(group, x)) is None else moved
         elif is_settled or not is_due:
             return {}
         if is_due and x.numel():
-            rows, fill = as_rows(group, x), self.gates.owner(param) is not None
-            pressure = _rule_state(entries, _as_matrix(rows)).pressure.reshape(rows.shape)
-            x = from_rows(group, nearest_subset(rows, pressure, constraint, fill), x)
+            x = rounded(group, x, entries, fill=gate is not None)
         return {param: (x, entries | {"is_subset": is_due})}
 
     def _factor(self, group: Group) -> float:
@@ -236,7 +223,7 @@ class AutoBoost(ProjectedOptimizer):
                 x, entries = updates.get(param, (None, self._entries(param)))
                 scout = entries.get("scout") or {"point": self._scout(param)}
                 point, grad = scout["point"].to(param.device), answer.grads[param]
-                point, scout = _step(group, point, grad, scout, self._factor(group), SCOUT_CARRY)
+                point, scout = stepped(group, point, grad, scout, self._factor(group), SCOUT_CARRY)
                 updates[param] = x, entries | {"scout": scout | {"point": point}}
         probes = [a for a in answers if a.heading and a.round > self._contest.won_at]
         contest = self._contest.after([*map(self._lead, probes)], self.draws.round)
@@ -282,7 +269,7 @@ class AutoBoost(ProjectedOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """A group with `"constraint": None` goes to `others`, as do a layer's weights."""
-        if self.others is not None and self._is_built and _is_for_others(param_group):
+        if self.others is not None and self._is_built and driven.wants(param_group):
             self.others.add_param_group({k: v for k, v in param_group.items() if k != "constraint"})
         else:
             super().add_param_group(param_group)
@@ -330,71 +317,3 @@ class AutoBoost(ProjectedOptimizer):
             driven.load(self.others, state["state"], saved[len(own) :])
         checkpoint.load_groups(own, saved[: len(own)])
         self._follow_others()
-
-
-def _is_for_others(group: Any) -> bool:
-    if not isinstance(group, dict) or "constraint" in group:
-        return isinstance(group, dict) and group["constraint"] is None
-    if not isinstance(group["params"], Tensor | set):
-        group["params"] = list(group["params"])
-    given = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]
-    params = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
-    if looks_like_weights([param for param in params if isinstance(param, Tensor)]):
-        warn(
-            "the new group looks like a network's weights, so it goes to others, unconstrained. "
-            'Give it a "constraint" entry, None or a set, to say which is meant'
-        )
-        return True
-    warn('the new group is projected into the constraint; "constraint": None sends it to others')
-    return False
-
-
-def _as_matrix(rows: Tensor) -> Tensor:
-    """A single row becomes a vector, on which the rule is quicker."""
-    if rows.ndim == 1:
-        return rows
-    return rows.reshape(-1) if rows.numel() == rows.shape[-1] else rows.flatten(end_dim=-2)
-
-
-def _rule_state(entries: Entries, x: Tensor) -> RuleState:
-    move = entries.get("move")
-    if move is None or (move.shape, move.dtype) != (x.shape, x.dtype):
-        return RuleState.start(x)
-    state = RuleState(*map(entries.__getitem__, RuleState._fields))
-    if move.device == x.device:
-        return state
-    return RuleState(state.step, *(tensor.to(x.device) for tensor in state[1:]))  # type: ignore[union-attr]
-
-
-def _step(
-    group: Group,
-    x: Tensor,
-    grad: Tensor,
-    entries: Entries,
-    factor: float,
-    carry: float,
-    horizon: Horizon | None = None,
-) -> tuple[Tensor, Entries]:
-    """Run the rule on the rows of `x`."""
-    constraint, rows, duals = group["constraint"], as_rows(group, x), entries.get("duals")
-    if not x.numel():
-        return x, entries
-    grad = grad.to_dense() if grad.is_sparse else grad
-    flat, slope = _as_matrix(rows), _as_matrix(as_rows(group, grad.detach().to(x)))
-
-    def project(y: Tensor, growth: Tensor) -> Tensor:
-        nonlocal duals
-        # The duals hold the pressure, so they grow with the step.
-        if not isinstance(duals, Tensor) and getattr(duals, "shape", ())[:-1] == (growth.numel(),):
-            duals = duals * growth.numpy(force=True)
-        point, duals = project_rows(
-            constraint, y if y.shape == rows.shape else y.reshape(rows.shape), duals
-        )
-        return _as_matrix(point)
-
-    stride = (horizon.stride if horizon else STRIDE) * constraint.extent(flat.shape[-1]).length
-    stride *= factor if group["maximize"] else -factor
-    push = horizon and horizon.push(flat, constraint, group["doubt"])
-    moved, state = ascend(flat, slope, _rule_state(entries, flat), stride, carry, push, project)
-    moved = moved if moved.shape == rows.shape else moved.reshape(rows.shape)
-    return from_rows(group, moved, x), entries | state._asdict() | {"duals": duals}

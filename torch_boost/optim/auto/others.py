@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..._warn import warn
 from ..feedback import Feedback
-from ..groups import Group, members
+from ..groups import Group, looks_like_weights, members
 from ..wrapping import gradients_set
 
 
@@ -77,3 +78,21 @@ def load(others: Optimizer, state: dict[Any, Any], groups: list[Group]) -> None:
     keys = {key for group in groups for key in group["params"]}
     theirs = {key: entry for key, entry in state.items() if key in keys}
     others.load_state_dict(copy.deepcopy({"state": theirs, "param_groups": groups}))
+
+
+def wants(group: Any) -> bool:
+    """Whether a group that is being added is meant for `others`."""
+    if not isinstance(group, dict) or "constraint" in group:
+        return isinstance(group, dict) and group["constraint"] is None
+    if not isinstance(group["params"], Tensor | set):
+        group["params"] = list(group["params"])
+    given = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]
+    params = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
+    if looks_like_weights([param for param in params if isinstance(param, Tensor)]):
+        warn(
+            "the new group looks like a network's weights, so it goes to others, unconstrained. "
+            'Give it a "constraint" entry, None or a set, to say which is meant'
+        )
+        return True
+    warn('the new group is projected into the constraint; "constraint": None sends it to others')
+    return False
