@@ -34,7 +34,6 @@ def learn_gate(X: Tensor, y: Tensor, steps: int) -> Tensor:
     gate, network = tb.Gate(64, K, steps=steps), make_network(64)
     model, weights = nn.Sequential(gate, network), torch.optim.AdamW(network.parameters(), lr=0.003)
     opt = tb.AutoBoost(gate.parameters(), gate.constraint, others=weights)
-    opt.attach(model)
     train(model, opt, X, y, steps)
     return gate.indices
 

@@ -210,3 +210,18 @@ def test_torchs_distributed_checkpoint(kind, tmp_path):
     dcp.load(state, checkpoint_id=tmp_path)
     set_state_dict(twin, other, model_state_dict=state["m"], optim_state_dict=state["o"])
     assert torch.equal(advance(other, twin.x, 9), plain_run(kind, 13))
+
+
+def test_version_2_keeps_the_state_of_others_and_their_pending_feedback():
+    saved = torch.load(SAVED / "v2-others.pt")
+    x, weights = (torch.nn.Parameter(saved[name].clone()) for name in ("x", "weights"))
+    others = torch.optim.Adam([weights], 9)
+    optimizer = tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(2), others=others))
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_nothing_was_lost(saved["optimizer"], optimizer.state_dict())
+    torch.testing.assert_close(
+        others.state[weights], saved["optimizer"]["state"][1], rtol=0, atol=0
+    )
+    assert optimizer.pending == [15, 16] and others.param_groups[0]["lr"] == 0.1
+    optimizer.flush()
+    assert others.state[weights]["step"] == 14 and not torch.equal(weights, saved["weights"])
