@@ -77,6 +77,14 @@ def gated():
     return model, optimizer
 
 
+def pruned():
+    model = torch.nn.Sequential(torch.nn.Linear(6, 4), torch.nn.Linear(4, 1)).double()
+    gates = tb.LayerGates(model, ["0", "1"], steps=16, unit={"0": 2})
+    triple = model, gates, tb.AutoBoost(gates.parameters(), seed=0)
+    use_pruned(triple)
+    return triple
+
+
 def everything():
     model = Model()
     attached = build("ascent", model.parameters())
@@ -96,6 +104,10 @@ def everything():
         ("selector", ""): tb.SubsetSelector(3, random_state=0).fit(M),
         ("stream", ""): tb.SubsetSelector(None, per_class=1).partial_fit(M, list("aabbbcccc")),
         ("gated", ""): gated(),
+        ("pruned", ""): pruned(),
+        ("stream", "k-center"): tb.SubsetSelector(fraction=0.3, objective="k_center").partial_fit(
+            M
+        ),
         ("dataset", ""): tb.WeightedSubset(COSTS, [1, 4], [2, 3]),
         ("selection", ""): tb.select(f, budget, seed=0),
         ("result", ""): tb.maximize(f, budget, POINT, steps=4, seed=0),
@@ -130,6 +142,16 @@ def use_gated(pair):
     return [*model.state_dict().values(), model[0].indices]
 
 
+def use_pruned(triple):
+    model, gates, optimizer = triple
+    torch.manual_seed(0)
+    for _ in range(5):
+        optimizer.zero_grad()
+        model(torch.tensor(M)).square().mean().backward()
+        optimizer.step()
+    return [gates.weight, gates.batches]
+
+
 def use_objective(f):
     found = tb.select(f, tb.Budget(2), seed=0)
     return [f.value([1, 4]), found.value, found.upper_bound is None, f.monotone]
@@ -145,6 +167,7 @@ USES = {
     "selector": lambda s: [s.transform(M), s.value_, s.upper_bound_, s.fit(G).indices_],
     "stream": lambda s: [s.partial_fit(G, list("cccddd")).indices_, s.rows_, s.weights_],
     "gated": use_gated,
+    "pruned": use_pruned,
     "dataset": lambda subset: [subset[0], subset[1]],
     "selection": lambda found: [found.indices, found.value, found.upper_bound],
     "result": lambda result: [result.x, result.value, result.history, result.gradient_calls],

@@ -27,6 +27,7 @@ def noisy(x):
     return F(x, torch.randint(60, (8,))).sum()
 
 
+@pytest.mark.filterwarnings("ignore:the gradient says")
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize(("steps", "delay"), [(1, 1), (30, 1), (30, 9), (200, 3)])
 def test_each_row_is_a_subset_by_the_horizon_and_stays(name, steps, delay):

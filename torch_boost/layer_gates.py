@@ -45,6 +45,7 @@ class LayerGates(Gating):
     Attributes:
         costs: the cost of every unit, in the order of `weight`.
 
+    >>> import torch
     >>> model = nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 2))
     >>> gates = LayerGates(model, ["2"], keep=0.5, steps=100)
     >>> gates.weight.data = torch.tensor([0.1, 0.9, 0.3, 0.7])

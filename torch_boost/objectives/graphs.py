@@ -27,9 +27,9 @@ def is_edge_list(value: Any, weight: Any, num_nodes: int | None) -> bool:
     """Whether an array has an arc in each column or row. (2, 2) is a matrix, unless told not."""
     shape = tuple(value.shape if hasattr(value, "shape") else np.shape(value))
     is_told = num_nodes is not None or not (weight is None or isinstance(weight, str))
-    return (
-        len(shape) == 2 and 2 in shape and not sp.issparse(value) and (shape != (2, 2) or is_told)
-    )
+    if len(shape) != 2 or sp.issparse(value):
+        return False
+    return (shape[0] == 2 != shape[1]) or (shape[1] == 2 and (shape[0] > 2 or is_told))
 
 
 def read_arcs(graph: Any, weight: Any, num_nodes: int | None, name: str = "graph") -> Arcs:
