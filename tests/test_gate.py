@@ -191,6 +191,7 @@ def test_two_gates_keep_their_own_budgets(given, build):
 def test_a_gate_follows_a_replaced_budget(when, where):
     model, optimizer = gated(k=6)
     train(model, optimizer, when)
+    model, optimizer = copy.deepcopy((model, optimizer))
     if where == "group":
         optimizer.param_groups[0]["constraint"] = tb.Budget(2)
     else:

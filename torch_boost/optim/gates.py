@@ -2,7 +2,7 @@
 
 import weakref
 from collections import Counter
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 from torch.nn import Parameter
@@ -43,8 +43,8 @@ class GateIndex:
         self._owners: dict[Tensor, Gating | None] = {}
         self._last_seen: dict[Tensor, Constraint] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return GateIndex, ()
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_owners": {}}  # a copy finds the copies of the gates
 
     def owner(self, param: Tensor) -> Gating | None:
         if param not in self._owners:
