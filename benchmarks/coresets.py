@@ -227,7 +227,7 @@ def trained(data: Path, way: str, share: float, seed: int) -> tuple[float, float
     return (model(torch.tensor(X[test])).argmax(1).numpy() == y[test]).mean(), selecting, spent
 
 
-def training(data: Path, seeds: int = 5) -> None:
+def training(data: Path, seeds: int = 4) -> None:
     def cell(way: str, share: float) -> str:
         runs = pool.starmap(trained, [(data, way, share, seed) for seed in range(seeds)], 1)
         accuracies, selecting, spent = np.transpose(runs)

@@ -93,9 +93,11 @@ def with_scout(data: Path, name: str, k: int, seed: int) -> list[float]:
     return [accuracy(inputs, X, y, *tests), wins]
 
 
-def over_splits(data: Path, run: Callable[..., list[float]]) -> Iterator[tuple[str, np.ndarray]]:
+def over_splits(
+    data: Path, run: Callable[..., list[float]], mice: int = 24
+) -> Iterator[tuple[str, np.ndarray]]:
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        for name, k, seeds in (("MNIST", 20, 4), ("mice", 10, 24)):
+        for name, k, seeds in (("MNIST", 20, 4), ("mice", 10, mice)):
             runs = pool.starmap(run, [(data, name, k, seed) for seed in range(seeds)], 1)
             yield f"{name}, {k} inputs", np.array(runs).T
 
@@ -110,6 +112,6 @@ def gates(data: Path) -> None:
 def scout(data: Path) -> None:
     rows = [
         [name, mean_and_error(scores), f"{np.count_nonzero(wins)} of {len(wins)}"]
-        for name, (scores, wins) in over_splits(data, with_scout)
+        for name, (scores, wins) in over_splits(data, with_scout, mice=8)
     ]
     table(["Gate with the scout on", "Test accuracy", "Runs in which it won"], rows)
