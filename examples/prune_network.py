@@ -1,4 +1,4 @@
-"""Halve a trained network's multiplications, and cut the pruned channels out with Torch-Pruning.
+"""Nearly halve a trained network's multiplications, and cut the channels out with Torch-Pruning.
 
 The weights stay frozen. The baseline keeps each layer's channels with the largest weights.
 """
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 import torch_boost as tb
 
-WIDTH, KEEP = 32, 0.4
+WIDTH, KEEP = 32, 0.7  # a convolution loses both inputs and outputs
 LAYERS = ["3", "6", "11"]  # the inputs of the second and third convolution, and of the classifier
 
 
