@@ -43,7 +43,7 @@ def fit(job: Job, X: Any, include: Array, given: Any) -> Result:
     if job.is_k_center and not is_too_wide(X):
         require_memory(6.0 * n * width, "k-center on X", "use partial_fit or fit_shards")
     elif (count := left.expected_count(job.tags)) > FEW_PICKS and not is_too_wide(X):
-        require_room(min(sample_size(count), n), width, count)
+        require_room(min(sample_size(count, n), n), width, count)
     with Stages("select", job.progress):
         return _fit_in_passes(job, _read(job, X, given), include, left)
 

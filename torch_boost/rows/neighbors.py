@@ -36,7 +36,7 @@ def select_by_neighbors(
     source: Source, limits: Limits, effort: float, rng: np.random.Generator, neighbors: int | None
 ) -> Picks:
     count = limits.expected_count(source.tags)
-    size = source.n if neighbors else sample_size(count)
+    size = source.n if neighbors else sample_size(count, source.n)
     require_room(min(size, source.n), source.width, count, neighbors)
     begin_stage("sampling", 0.05)
     sample = Sample.of(draw(source, size, limits.shares(), rng))
@@ -50,8 +50,9 @@ def select_by_neighbors(
     return refine(source, picks, steps, OneRank())
 
 
-def sample_size(count: int) -> int:
-    return max(ROWS_PER_PICK * count, 30_000)
+def sample_size(count: int, rows: int) -> int:
+    """In many dimensions the best picks are rare central rows, which a small sample would miss."""
+    return max(ROWS_PER_PICK * count, min(max(rows // 5, 30_000), 200_000))
 
 
 def rounds(effort: float) -> int:

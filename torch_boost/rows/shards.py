@@ -109,7 +109,7 @@ def _by_neighbors(
     """Give each rank one region of a sample, so that a row's neighbours are on its own rank."""
     begin_stage("exchanging", 0.1)
     everyone = int(ranks.sum(np.array([source.n]))[0])
-    size = min(neighbors.sample_size(count), everyone)
+    size = min(neighbors.sample_size(count, everyone), everyone)
     neighbors.require_room(size // ranks.size, source.width, max(count // ranks.size, 1))
     own = Sample.of(draw(source, np.ceil(size * source.n / everyone), job.limits.shares(), rng))
     homes, model = _homes(own, rng, ranks), own.points[:0].clone()
