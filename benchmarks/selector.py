@@ -150,8 +150,8 @@ def fit_shard(rank: int, shard: np.ndarray, k: int, store: str) -> np.ndarray:
 
 def shards(data: Path, k: int = 50) -> None:
     rows = []
-    for name, (X, labels) in labelled(data).items():
-        X = X[np.argsort(labels, kind="stable")]
+    for name, (unsorted, labels) in labelled(data).items():
+        X = unsorted[np.argsort(labels, kind="stable")]
         with (
             tempfile.TemporaryDirectory() as folder,
             multiprocessing.get_context("spawn").Pool(2) as pool,

@@ -9,7 +9,7 @@ from simulated import SimulatedDevice
 from torch.utils._pytree import tree_leaves
 
 import torch_boost as tb
-from torch_boost.objectives.distances import nearest
+from torch_boost.distances.nearest import nearest_with_gradient
 
 SETS = {
     "box": lambda: tb.Box(0, [0.5, 1, 1, 0.3, 1, 1]),
@@ -108,7 +108,7 @@ def test_neighbours_get_their_gradient_without_a_tensor_of_all_differences(metri
     with SimulatedDevice() as device:
         for place in ("cpu", "meta"):
             points = on(place, rows)
-            found, columns = nearest(points, points, 9, metric)
+            columns, found = nearest_with_gradient(points, points, 9, metric)
             grads.append(torch.autograd.grad(found.square().sum(), points)[0].cpu())
     plain = on("cpu", rows)
     gaps = (plain[:, None] - plain[columns]).abs().pow(1 if metric == "manhattan" else 2).sum(-1)
@@ -126,7 +126,7 @@ def test_neighbours_get_their_gradient_without_a_tensor_of_all_differences(metri
         lambda data, device: tb.Modular(data[0].double().numpy()),
     ],
 )
-def test_whole_jobs_on_a_device_without_float64(make):
+def test_select_and_maximize_on_a_device_without_float64(make):
     data, budget = torch.rand(6, 6), tb.Budget(2)
     expected = tb.select(make(data, "cpu"), budget, seed=0).value
     with SimulatedDevice():

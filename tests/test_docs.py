@@ -1,16 +1,20 @@
-"""The Python blocks of each page run in order, and its links lead somewhere."""
+"""The Python blocks of each page and the docstrings' examples run, and links lead somewhere."""
 
+import doctest
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_boost as tb
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {name: getattr(home, name) for home in (tb, tb.surrogate) for name in home.__all__}
+WITH_EXAMPLES = {name: public for name, public in PUBLIC.items() if ">>>" in public.__doc__}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -22,6 +26,20 @@ def test_a_page(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_the_examples_in_a_docstring(name):
+    public = WITH_EXAMPLES[name]
+    names = {name: public, "torch": torch, "nn": torch.nn}
+    examples = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0
+
+
+def test_no_example_is_in_a_docstring_that_is_not_run():
+    sources = [path.read_text(encoding="utf-8") for path in (ROOT / "torch_boost").rglob("*.py")]
+    docstrings = [public.__doc__ for public in WITH_EXAMPLES.values()]
+    assert "".join(sources).count(">>>") == "".join(docstrings).count(">>>")
 
 
 def test_every_public_name_is_documented():

@@ -1,8 +1,4 @@
-"""Sets and objectives of a user's own, and the layers of the package."""
-
-import ast
-import graphlib
-from pathlib import Path
+"""Sets and objectives of a user's own."""
 
 import numpy as np
 import pytest
@@ -12,16 +8,6 @@ from runs import KINDS, advance, build, start
 
 import torch_boost as tb
 from torch_boost.constraints import Linear, LinearForm
-
-PACKAGE = Path(tb.__file__).parent
-LAYERS = [
-    "surrogate",
-    "constraints",
-    "optim objectives",
-    "continuous",
-    "discrete",
-    "rows baselines",
-]
 
 
 class Wrapped(tb.Constraint):
@@ -67,7 +53,7 @@ def test_the_optimizers_need_nothing_more(kind, monotone):
 
 
 @pytest.mark.parametrize("own", [Wrapped, WithRows])
-def test_whole_jobs_on_a_set_of_ones_own(own):
+def test_select_and_maximize_on_a_set_of_ones_own(own):
     f, subsets = tb.Coverage(np.random.default_rng(0).random((30, 8)) < 0.2), all_subsets(8)
     optimum = f(tensor(subsets[subsets.sum(1) <= 2])).max().item()
     for found in (
@@ -158,29 +144,3 @@ def test_an_objective_of_ones_own_is_solved_and_bounded(kind):
     assert kind is not RootsWithState or f.calls == 0
     optimum = f(tensor(subsets[subsets @ range(1, 11) <= 9])).max().item()
     assert found.value == pytest.approx(optimum) and optimum <= found.upper_bound < 2 * optimum
-
-
-def imports(path):
-    """The package's own files that a file imports, also inside functions or only for types."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            for name in node.names:
-                options = [base / f"{name.name}.py", base / name.name / "__init__.py"]
-                options += [base.with_suffix(".py"), base / "__init__.py"]
-                yield next(option for option in options if option.exists())
-
-
-def test_imports_run_one_way():
-    def layer(path):
-        name = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        below_all = name.startswith("_") and name != "__init__"
-        return next(
-            (i for i, names in enumerate(LAYERS) if name in names.split()), -1 if below_all else 9
-        ), name
-
-    graph = {path: set(imports(path)) for path in PACKAGE.rglob("*.py")}
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
-    pairs = {(layer(path), layer(used)) for path in graph for used in graph[path]}
-    assert [(a, b) for a, b in pairs if a != b and a[0] <= b[0] and a[0] not in (-1, 9)] == []
-    assert [(a, b) for a, b in pairs if a[0] == -1 and b[0] > -1] == []

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import baselines, surrogate
 from ._legacy import register_old_names as _register_old_names
+from ._support.pickling import publish as _publish
 from .constraints import (
     Box,
     Budget,
@@ -15,10 +16,8 @@ from .constraints import (
     ProjectionLayer,
 )
 from .continuous import Result, check_objective, maximize
-from .data import WeightedSubset
 from .discrete import Selection, round_to_subset, select
-from .gate import Gate
-from .layer_gates import LayerGates
+from .gates import Gate, LayerGates
 from .objectives import (
     Coverage,
     FacilityLocation,
@@ -36,13 +35,12 @@ from .objectives import (
 )
 from .optim import AutoBoost, Boosted, BoostedAscent, DelayedFeedback, OfflineLR, Ticket, online_lr
 from .reranking import rerank
+from .rows import WeightedSubset
 
 if TYPE_CHECKING:
-    from .estimator import SubsetSelector
+    from .rows.estimator import SubsetSelector
 
-_register_old_names()
-
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __all__ = [
     "AutoBoost",
     "Boosted",
@@ -87,10 +85,13 @@ __all__ = [
     "surrogate",
 ]
 
+_publish(__name__, map(globals().get, __all__))
+_register_old_names()
+
 
 def __getattr__(name: str) -> Any:
     if name == "SubsetSelector":  # on demand, because it imports scikit-learn
-        from .estimator import SubsetSelector
+        from .rows.estimator import SubsetSelector
 
         return SubsetSelector
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

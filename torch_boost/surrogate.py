@@ -8,13 +8,14 @@ Non-oblivious Function", ICML 2022.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._inputs import as_tensor, integer, number
+from ._support.arrays import Array, ArrayLike
+from ._support.inputs import as_tensor, integer, number
 
 __all__ = [
     "gradient",
@@ -29,16 +30,18 @@ __all__ = [
 ]
 
 Utility = Callable[[Tensor], Tensor]
-NONMONOTONE_WEIGHT = 3 / 8
+Uniform = TypeVar("Uniform", float, Array, Tensor)
+NONMONOTONE_WEIGHT = 3 / 8  # what `weight` is to the monotone surrogate
+_SERIES_BELOW = 1e-5  # for a smaller γ, the closed form of L_γ cancels to nothing
 
 
-def check_gamma(gamma: Any) -> float:
+def check_gamma(gamma: float) -> float:
     if not 0 < number(gamma, "gamma") <= 1:
         raise ValueError(f"gamma must be in (0, 1], got {gamma}")
     return float(gamma)
 
 
-def quantile(u: Any, gamma: float = 1.0) -> Any:
+def quantile(u: Uniform, gamma: float = 1.0) -> Uniform:
     """Map uniform `u` (a number, array or tensor) to z = log(1 + u·(e^γ − 1)) / γ.
 
     >>> round(quantile(0.5), 4)
@@ -47,10 +50,12 @@ def quantile(u: Any, gamma: float = 1.0) -> Any:
     scaled = u * math.expm1(check_gamma(gamma))
     if isinstance(scaled, float):
         return math.log1p(scaled) / gamma
-    return (scaled.log1p() if isinstance(scaled, Tensor) else np.log1p(scaled)) / gamma
+    if isinstance(scaled, Tensor):
+        return scaled.log1p() / gamma
+    return np.log1p(scaled) / gamma
 
 
-def nonmonotone_quantile(u: Any) -> Any:
+def nonmonotone_quantile(u: Uniform) -> Uniform:
     """Map uniform `u` to the non-monotone z, whose density is (1 − z/2)⁻³ / 3 on [0, 1]."""
     return 2 * (1 - (1 + 3 * u) ** -0.5)
 
@@ -73,7 +78,7 @@ def quadrature(gamma: float, points: int) -> list[tuple[float, float]]:
     return list(zip(nodes.tolist(), weights.tolist()))
 
 
-def value(f: Utility, x: Any, gamma: float = 1.0, *, points: int = 32) -> Tensor:
+def value(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> Tensor:
     """F(x) = ∫₀¹ exp(γ(z − 1)) (f(z·x) − f(0)) / z dz, by quadrature; differentiable in x.
 
     >>> round(float(value(torch.sum, [1.0, 1.0])), 4)
@@ -84,7 +89,7 @@ def value(f: Utility, x: Any, gamma: float = 1.0, *, points: int = 32) -> Tensor
     return torch.stack([w / z * (f(z * x) - at_zero) for z, w in quadrature(gamma, points)]).sum(0)
 
 
-def gradient(f: Utility, x: Any, gamma: float = 1.0, *, points: int = 32) -> Tensor:
+def gradient(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> Tensor:
     """∇F(x), by quadrature."""
     x = as_tensor(x, "x").detach()
     total = torch.zeros_like(x)
@@ -98,8 +103,7 @@ def gradient(f: Utility, x: Any, gamma: float = 1.0, *, points: int = 32) -> Ten
 def smoothness(lipschitz: float, gamma: float = 1.0) -> float:
     """L_γ = L·(γ + e^−γ − 1) / γ², where ∇f is L-Lipschitz."""
     gamma = check_gamma(gamma)
-    # The closed form cancels to nothing as γ goes to 0.
-    factor = (gamma - ratio(gamma)) / gamma**2 if gamma > 1e-5 else 1 / 2 - gamma / 6
+    factor = (gamma - ratio(gamma)) / gamma**2 if gamma > _SERIES_BELOW else 1 / 2 - gamma / 6
     return number(lipschitz, "lipschitz", at_least=0) * factor
 
 

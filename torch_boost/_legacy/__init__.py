@@ -1,11 +1,7 @@
 """All that knows the pickles and checkpoints of earlier releases."""
 
-from .modules import (
-    objective_attributes,
-    register_old_names,
-    register_selector_names,
-    set_attributes,
-)
+from .attributes import objective_attributes, set_attributes, table_attributes
+from .modules import register_old_names
 from .optimizers import checkpoint_entry, optimizer_attributes
 
 __all__ = [
@@ -13,6 +9,6 @@ __all__ = [
     "objective_attributes",
     "optimizer_attributes",
     "register_old_names",
-    "register_selector_names",
     "set_attributes",
+    "table_attributes",
 ]

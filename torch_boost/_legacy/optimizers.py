@@ -1,46 +1,51 @@
-"""Bring the optimizers' state of format versions 1 and 2 up to date."""
+"""Bring the optimizers' pickles, and their checkpoints of versions 1 and 2, up to date."""
 
 from collections import defaultdict
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .modules import Record, current, renamed
+from .._support.arrays import Array
+from .attributes import State, renamed
+from .modules import Record, current
 
-Saved = dict[str, Any]
-_ATTRIBUTES = {
+_NEW_NAMES = {
     "_draws": "draws",
-    "_kept": "placed",
+    "_kept": "last_sets",
     "_kind": "kind",
     "_needs_closure": "needs_closure",
     "_query": "query",
     "_run": "run",
+    "placed": "last_sets",
 }
+# Version 1 held these as plain dicts.
+_DATACLASSES = {"run": "optim.base.Run", "_limits": "optim.delayed.optimizer.DelayLimits"}
+_FIRST_WITH_TODAYS_RULE = 3
 
 
-def optimizer_attributes(state: Saved) -> Saved:
+def optimizer_attributes(state: State) -> State:
     """The attributes of a pickled optimizer, or of a pickled `DelayedFeedback`."""
-    state = renamed(state, _ATTRIBUTES)
-    for name, kind in (("run", "base.Run"), ("_limits", "delayed.optimizer.DelayLimits")):
+    state = renamed(state, _NEW_NAMES)
+    for name, path in _DATACLASSES.items():
         if isinstance(state.get(name), dict):
-            state[name] = current(f"optim.{kind}")(**state[name])
-    if "_memory" in state:
-        memory = {p: _entries(old, p.device) for p, old in state.pop("_memory").items()}
-        state = {"memory": defaultdict(dict, memory), "placed": {}, **state}
-        for name in state.keys() & {"state", "_leftovers"}:
-            del state[name]
-        if "_contest" in state:
-            state["defaults"] = {**state["defaults"], "subset_by": None}
+            state[name] = current(path)(**state[name])
+    if "_memory" not in state:
+        return state
+    memory = {param: _entries(old, param.is_cpu) for param, old in state.pop("_memory").items()}
+    state = {"memory": defaultdict(dict, memory), "last_sets": {}, **state}
+    state.pop("state", None)
+    state.pop("_leftovers", None)
+    if "_contest" in state:  # an AutoBoost
+        state["defaults"] = {**state["defaults"], "subset_by": None}
     return state
 
 
-def checkpoint_entry(own: Saved) -> Saved:
+def checkpoint_entry(own: State) -> State:
     """A checkpoint's `torch_boost` entry."""
-    if own["version"] >= 3:
+    if own["version"] >= _FIRST_WITH_TODAYS_RULE:
         return own
-    own = own | {"memory": {index: _entries(old, "cpu") for index, old in own["memory"].items()}}
+    memory = {index: _entries(old, is_cpu=True) for index, old in own["memory"].items()}
+    own = own | {"memory": memory}
     if "ledger" in own:
         own["ledger"] = {
             name: {key: _ledger_entry(entry) for key, entry in entries.items()}
@@ -49,36 +54,33 @@ def checkpoint_entry(own: Saved) -> Saved:
     return own
 
 
-def _ledger_entry(old: Saved) -> Saved:
+def _ledger_entry(old: State) -> State:
     return old | {"scout_queries": old.get("errands", ()), "scout_query": old.get("errand")}
 
 
-def _fields(old: Any) -> Saved:
+def _fields(old: Record | State) -> State:
+    """Those that are set. A pickle holds a record where a checkpoint holds a dict."""
     fields = vars(old) if isinstance(old, Record) else old
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _entries(old: Any, device: Any) -> Saved:
+def _entries(old: Record | State, is_cpu: bool) -> State:
+    """What today's optimizer keeps for one parameter."""
     entries = _fields(old)
     if "norm" in entries:
-        entries["norm"] = _tensor(
-            entries["norm"], torch.float64 if _is_cpu(device) else torch.float32
-        )
+        entries["norm"] = _tensor(entries["norm"], torch.float64 if is_cpu else torch.float32)
     if "scout" in entries:
-        entries["scout"] = {"point": entries["scout"], **_rule(entries.pop("scout_climb", None))}
-    rule = _rule(entries.pop("climb", None))
-    return entries | rule
+        scouts_rule = _rule_state(entries.pop("scout_climb", None))
+        entries["scout"] = {"point": entries["scout"], **scouts_rule}
+    own_rule = _rule_state(entries.pop("climb", None))
+    return entries | own_rule
 
 
-def _is_cpu(device: Any) -> bool:
-    return torch.device(device).type == "cpu"
-
-
-def _tensor(values: Tensor | np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+def _tensor(values: Tensor | Array, dtype: torch.dtype | None = None) -> Tensor:
     return torch.as_tensor(values, dtype=dtype, device="cpu")
 
 
-def _rule(old: Any) -> Saved:
+def _rule_state(old: Record | State | None) -> State:
     """Version 2 had a matrix of gauges, and held its scale and pressure in the gradient's units."""
     if old is None:
         return {}
@@ -88,9 +90,15 @@ def _rule(old: Any) -> Saved:
     peak = _tensor(climb["watched"]).abs().amax(1, keepdim=True).double()
     peak = peak.where(peak > 0, bulk)
     rows = {"move": move, "pressure": _tensor(climb["pressure"]) * rate}
-    numbers = {"peak": peak, "squares": squares, "log_pace": pace.log(), "rate": rate * peak}
-    numbers["variance"] = (scale / peak).nan_to_num(0).square()
+    numbers = {
+        "peak": peak,
+        "squares": squares,
+        "log_pace": pace.log(),
+        "rate": rate * peak,
+        "variance": (scale / peak).nan_to_num(0).square(),
+    }
     if len(move) == 1:  # a single row is held as a vector
-        rows, numbers = {k: v[0] for k, v in rows.items()}, {k: v[0, 0] for k, v in numbers.items()}
+        rows = {name: value[0] for name, value in rows.items()}
+        numbers = {name: value[0, 0] for name, value in numbers.items()}
     tensors = {name: value.to(move.dtype) for name, value in (rows | numbers).items()}
     return {"step": climb["steps"], "duals": climb.get("duals"), **tensors}

@@ -1,5 +1,6 @@
 """The methods that the paper compares with. The offline ones run through `maximize`."""
 
+from .._support.pickling import publish as _publish
 from .meta_frank_wolfe import MetaFrankWolfe, MonoFrankWolfe
 from .online import Learner, OnlineAscent, OnlineResult, run_online
 
@@ -11,3 +12,6 @@ __all__ = [
     "OnlineResult",
     "run_online",
 ]
+
+
+_publish(__name__, map(globals().get, __all__))

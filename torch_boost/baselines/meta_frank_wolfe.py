@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, integer, seed_or_draw
+from .._support.arrays import ArrayLike
+from .._support.inputs import as_tensor, integer, seed_or_draw
 from ..constraints import Constraint
 from ..continuous.frank_wolfe import averaging_rate
-from ..continuous.oracle import Oracle, Utility
+from ..continuous.oracle import Oracle
 from ..optim import BoostedAscent, DelayedFeedback
+from ..surrogate import Utility
 from .online import LONGEST_DELAY
 
 
@@ -18,7 +20,7 @@ class _LinearLearners:
     """The learners are the rows of one parameter under online gradient ascent."""
 
     def __init__(
-        self, constraint: Constraint, x0: Any, learners: int, lr: float | None, averaged: bool
+        self, constraint: Constraint, x0: ArrayLike, learners: int, lr: float | None, averaged: bool
     ) -> None:
         self.constraint, self._averaged = constraint, averaged
         start = as_tensor(x0, "x0").detach()
@@ -37,13 +39,17 @@ class _LinearLearners:
 
     def _pay(self, gradients: Tensor | None, delay: int) -> None:
         if gradients is not None and self._averaged:
-            average = torch.zeros_like(gradients[0])
-            rates = map(self._rate, range(1, len(gradients) + 1))
-            gradients = torch.stack(
-                [average := average.lerp(g, r) for g, r in zip(gradients, rates)]
-            )
+            gradients = self._running_averages(gradients)
         self._rows.grad = gradients
         self._optimizer.step(delay=delay)
+
+    def _running_averages(self, gradients: Tensor) -> Tensor:
+        """For each learner, an average of its own gradient and those of the learners before it."""
+        average, averages = torch.zeros_like(gradients[0]), []
+        for k, gradient in enumerate(gradients, start=1):
+            average = average.lerp(gradient, self._rate(k))
+            averages.append(average)
+        return torch.stack(averages)
 
 
 class MetaFrankWolfe(_LinearLearners):
@@ -60,7 +66,7 @@ class MetaFrankWolfe(_LinearLearners):
     def __init__(
         self,
         constraint: Constraint,
-        x0: Any,
+        x0: ArrayLike,
         learners: int,
         *,
         lr: float | None = None,
@@ -91,7 +97,7 @@ class MonoFrankWolfe(_LinearLearners):
     def __init__(
         self,
         constraint: Constraint,
-        x0: Any,
+        x0: ArrayLike,
         learners: int,
         *,
         lr: float | None = None,
@@ -100,18 +106,21 @@ class MonoFrankWolfe(_LinearLearners):
     ) -> None:
         super().__init__(constraint, x0, learners, lr, variance_reduction)
         self._rng = random.Random(seed_or_draw(seed))
-        self._waiting: list[int] = []
+        self._waiting: list[int] = []  # the learners that have not had their round of this block
 
     def play(self, f: Utility, delay: int = 1) -> Tensor:
         delay, count = integer(delay, "delay"), len(self._rows)
         if not self._waiting:
             self._waiting = self._rng.sample(range(count), count)
-            self._block, self._gradients, self._wait = self._path(), torch.zeros_like(self._rows), 1
-        self._gradients[self._waiting[-1]] = Oracle(f).gradient(self._block[self._waiting[-1]])
-        self._waiting.pop()
+            self._block = self._path()
+            self._gradients = torch.zeros_like(self._rows)
+            self._wait = 1  # the delay until the last of the block's gradients arrives
+        learner = self._waiting[-1]
+        self._gradients[learner] = Oracle(f).gradient(self._block[learner])
+        self._waiting.pop()  # only now, in case f has raised
         self._wait = max(self._wait - 1, delay)
         if self._waiting:
-            self._pay(None, 1)
+            self._pay(None, delay=1)
         else:
             self._pay(self._gradients, self._wait)
         return self._block[-1].clone()

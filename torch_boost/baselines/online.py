@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, integer, number
+from .._support.arrays import Array, ArrayLike
+from .._support.inputs import as_tensor, integer, number
 from ..constraints import Constraint
 from ..continuous import maximize
-from ..continuous.oracle import Oracle, Utility
+from ..continuous.oracle import Oracle
 from ..optim import BoostedAscent, DelayedFeedback
+from ..surrogate import Utility
 
-LONGEST_DELAY = 2**62
+LONGEST_DELAY = 2**62  # in effect, no limit
+_HINDSIGHT_STEPS = 100  # of `maximize`; each evaluates the whole stream
 
 
 class Learner(Protocol):
@@ -32,14 +35,20 @@ class Learner(Protocol):
 class OnlineAscent:
     """OBGA, or OGA with `boost=False`: a `BoostedAscent` with these `options` under delays."""
 
-    def __init__(self, constraint: Constraint, x0: Any, **options: Any) -> None:
-        self.constraint, self._x = constraint, as_tensor(x0, "x0").detach().clone().requires_grad_()
+    def __init__(self, constraint: Constraint, x0: ArrayLike, **options: Any) -> None:
+        self.constraint = constraint
+        self._x = as_tensor(x0, "x0").detach().clone().requires_grad_()
         ascent = BoostedAscent([self._x], constraint, maximize=True, **options)
         self.optimizer = DelayedFeedback(ascent, max_pending=LONGEST_DELAY)
 
     def play(self, f: Utility, delay: int = 1) -> Tensor:
-        (point,), oracle = self.optimizer.solution(), Oracle(f)
-        self.optimizer.step(lambda: setattr(self._x, "grad", oracle.gradient(self._x)), delay)
+        (point,) = self.optimizer.solution()
+        oracle = Oracle(f)
+
+        def closure() -> None:
+            self._x.grad = oracle.gradient(self._x)
+
+        self.optimizer.step(closure, delay)
         return point
 
 
@@ -48,12 +57,12 @@ class OnlineResult:
     """Each round's point and reward, and the rewards of the best fixed point in hindsight."""
 
     points: Tensor = field(repr=False)
-    rewards: np.ndarray = field(repr=False)
+    rewards: Array = field(repr=False)
     best_point: Tensor
-    best_rewards: np.ndarray = field(repr=False)
+    best_rewards: Array = field(repr=False)
     total_delay: int
 
-    def regret(self, alpha: float = 1 - 1 / math.e) -> np.ndarray:
+    def regret(self, alpha: float = 1 - 1 / math.e) -> Array:
         """α·Σ f_s(best) − Σ f_s(x_s) over the first t rounds, for each t."""
         return np.cumsum(number(alpha, "alpha") * self.best_rewards - self.rewards)
 
@@ -63,7 +72,7 @@ def run_online(
     stream: Iterable[Utility],
     delays: int | Iterable[int] | Callable[[int], int] = 1,
     *,
-    best_point: Any = None,
+    best_point: ArrayLike = None,
 ) -> OnlineResult:
     """Play one round for each utility in `stream`.
 
@@ -101,7 +110,7 @@ def _best_in_hindsight(utilities: list[Utility], constraint: Constraint, last: T
 
     monotone = all(getattr(f, "monotone", True) for f in utilities)
     runs = [
-        maximize(total, constraint, start, steps=100, seed=0, monotone=monotone)
+        maximize(total, constraint, start, steps=_HINDSIGHT_STEPS, seed=0, monotone=monotone)
         for start in (torch.zeros_like(last), last)
     ]
     return max(runs, key=lambda run: run.value).x

@@ -1,5 +1,6 @@
 """Convex sets that can be projected onto and maximized over."""
 
+from .._support.pickling import publish as _publish
 from .base import Constraint, ProjectionError
 from .box import Box
 from .budget import Budget
@@ -24,3 +25,6 @@ __all__ = [
     "ProjectionLayer",
     "WarmStart",
 ]
+
+
+_publish(__name__, map(globals().get, __all__))

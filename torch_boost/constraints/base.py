@@ -2,19 +2,26 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, integer, number, to_numpy
-from .._labels import Labels
+from .._support.arrays import Array, ArrayLike, to_numpy
+from .._support.inputs import as_tensor, integer, number
+from .._support.labels import Labels
 
 T = TypeVar("T")
-_EXACT_BOX_UP_TO = 1_000
-_FAR = 1e12
+_EXACT_BOX_UP_TO = 1_000  # coordinates; a bounding box takes two calls of `linear_max` for each
+_RANDOM_DIRECTIONS = 4  # along which a larger set is measured
+_ROUNDINGS = 4  # by which a projection may move a point of the set
+_OUTSIDE = 1e-7  # a smaller distance to the set may be the rounding of a float32 projection
+_FAR = 1e12  # a point this far away projects to about the extreme point in its direction
+_NEAR = 1e-3 * _FAR  # a projection that is not much nearer shows that the set is unbounded
+# The search for the least point halves its height to 1e-6, testing each by some projections.
+_HALVINGS, _ALTERNATIONS, _HEIGHT_TOLERANCE = 20, 50, 1e-6
 
 
 class ProjectionError(RuntimeError):
@@ -43,25 +50,25 @@ class Constraint(ABC):
     _knows_its_box = False  # without 2n calls of `linear_max`
 
     @abstractmethod
-    def project(self, y: Any) -> Tensor:
+    def project(self, y: ArrayLike) -> Tensor:
         """Return argmin ‖x − y‖ over the set, for each row of the tensor `y`."""
 
     @abstractmethod
-    def linear_max(self, g: Any) -> Tensor:
+    def linear_max(self, g: ArrayLike) -> Tensor:
         """Return a point of the set that maximizes ⟨g, x⟩, for each row of the tensor `g`."""
 
-    def contains(self, x: Any, atol: float = 1e-6) -> bool:
+    def contains(self, x: ArrayLike, atol: float = 1e-6) -> bool:
         """Whether every row of `x` is in the set, within `atol` plus the rounding of its dtype."""
         x, atol = self.check_points(x, "x").detach(), number(atol, "atol", at_least=0)
         if not x.isfinite().all():
             return False
-        slack = atol + 4 * torch.finfo(x.dtype).eps * x.abs().amax(-1, keepdim=True)
+        slack = atol + _ROUNDINGS * torch.finfo(x.dtype).eps * x.abs().amax(-1, keepdim=True)
         return bool(((projected(self, x) - x).abs() <= slack).all())
 
-    def total_violation(self, x: np.ndarray) -> float:
+    def total_violation(self, x: Array) -> float:
         """0 for a point of the set, and more the further outside it is."""
         distance = np.abs(to_numpy(projected(self, torch.from_numpy(x.copy()))) - x)
-        return float(distance.sum()) if distance.max() > 1e-7 else 0.0
+        return float(distance.sum()) if distance.max() > _OUTSIDE else 0.0
 
     def diameter(self, n: int | None = None) -> float:
         """An upper bound on the distance between two points of the set in `n` dimensions.
@@ -86,11 +93,8 @@ class Constraint(ABC):
             if self._knows_its_box or n <= _EXACT_BOX_UP_TO:
                 lower, upper = self.bounding_box(n)
                 return Extent(float(lower.min()), float(upper.max()), self.diameter(n))
-            directions = [
-                np.ones(n),
-                np.eye(1, n)[0],
-                *np.random.default_rng(0).normal(size=(4, n)),
-            ]
+            at_random = np.random.default_rng(0).normal(size=(_RANDOM_DIRECTIONS, n))
+            directions = [np.ones(n), np.eye(1, n)[0], *at_random]
             ends = np.array([[self.maximizer(g), self.maximizer(-g)] for g in directions])
             length = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).max()
             return Extent(float(ends.min()), float(ends.max()), float(length))
@@ -98,7 +102,7 @@ class Constraint(ABC):
         return self._derived(("extent", n), measure)
 
     def even_share(self, n: int) -> float:
-        """The level of a point that spreads as much as the set holds evenly, over the highest."""
+        """The mean entry of the set's fullest point, over the highest entry: k/n for a budget k."""
 
         def measure() -> float:
             highest = self.extent(n).highest
@@ -106,15 +110,15 @@ class Constraint(ABC):
 
         return self._derived(("even share", n), measure)
 
-    def maximizer(self, g: np.ndarray) -> np.ndarray:
+    def maximizer(self, g: Array) -> Array:
         """`linear_max` for one float64 NumPy vector."""
         return np.array(to_numpy(extreme_point(self, torch.from_numpy(np.array(g)))))
 
-    def support_bound(self, g: np.ndarray) -> float:
+    def support_bound(self, g: Array) -> float:
         """An upper bound on max ⟨g, x⟩ that is tight up to the solver's tolerance."""
         return float(g @ self.maximizer(g)) if g.any() else 0.0
 
-    def bounding_box(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounding_box(self, n: int) -> tuple[Array, Array]:
         """The least and the greatest value of each coordinate, or a finite box around those."""
         lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
         self._solve_for_missing(lower, -1)
@@ -123,10 +127,10 @@ class Constraint(ABC):
             raise ValueError(f"{type(self).__name__}.linear_max gave NaN or inf; is it bounded?")
         return lower, upper
 
-    def least_point(self, n: int) -> np.ndarray:
+    def least_point(self, n: int) -> Array:
         """argmin ‖x‖∞ over the set, towards which the non-monotone surrogate shrinks."""
 
-        def find() -> np.ndarray:
+        def find() -> Array:
             return np.zeros(n) if self.contains(np.zeros(n), atol=0) else self._find_least_point(n)
 
         return self._derived(("least point", n), find)
@@ -146,7 +150,7 @@ class Constraint(ABC):
                 f"but this {type(self).__name__} has size {self.dimension}"
             )
 
-    def check_points(self, value: Any, name: str) -> Tensor:
+    def check_points(self, value: ArrayLike, name: str) -> Tensor:
         """Return `value` as a tensor whose rows have the set's length, or raise."""
         points = as_tensor(value, name)
         if points.ndim == 0 or points.shape[-1] == 0:
@@ -156,19 +160,21 @@ class Constraint(ABC):
         self.check_size(points.shape[-1], name)
         return points
 
-    def _find_least_point(self, n: int) -> np.ndarray:
+    def _find_least_point(self, n: int) -> Array:
         """Bisect on the height of a box, which alternating projections test for a common point."""
         best = projected(self, torch.zeros(n, dtype=torch.float64, device="cpu"))
         low = 0.0
-        for _ in range(20):
-            height, x = (low + float(best.abs().max())) / 2, best
-            for _ in range(50):
+        for _ in range(_HALVINGS):
+            height = (low + float(best.abs().max())) / 2
+            x = best
+            for _ in range(_ALTERNATIONS):
                 x = projected(self, x.clamp(-height, height))
-            low = height if x.abs().max() > height * (1 + 1e-6) else low
+            if x.abs().max() > height * (1 + _HEIGHT_TOLERANCE):
+                low = height
             best = min(best, x, key=lambda point: float(point.abs().max()))
         return to_numpy(best)
 
-    def _solve_for_missing(self, bound: np.ndarray, sign: int) -> None:
+    def _solve_for_missing(self, bound: Array, sign: int) -> None:
         """Replace the infinite entries of the upper (+1) or lower (−1) bound by true ones."""
         self.forget_warm_start()
         for j in np.flatnonzero(np.isinf(bound)):
@@ -178,7 +184,8 @@ class Constraint(ABC):
         """Changes when the set does."""
         return b""
 
-    def _derived(self, key: Any, build: Callable[[], T]) -> T:
+    def _derived(self, key: Hashable, build: Callable[[], T]) -> T:
+        """The result of `build`, kept under `key` until the set changes."""
         cache, version = vars(self).setdefault("_cache", {}), self._fingerprint()
         if key not in cache or cache[key][0] != version:
             cache[key] = version, build()
@@ -191,17 +198,20 @@ def projected(constraint: Constraint, y: Tensor) -> Tensor:
 
 
 def extreme_point(constraint: Constraint, g: Tensor) -> Tensor:
-    """`linear_max`, likewise. A formula such as g / ‖g‖ may be 0 / 0, but a far point projects."""
+    """`linear_max`, with an answer like `g`.
+
+    A user's formula such as g / ‖g‖ may give NaN. The projection of a far point then stands in.
+    """
     point = _ask(constraint.linear_max, g)
     if not point.isnan().any():
         return point
     size = g.abs().amax(-1, keepdim=True)
     nearest = projected(constraint, g / torch.where(size > 0, size, 1) * _FAR)
-    nearest = torch.where(nearest.abs() < 1e-3 * _FAR, nearest, torch.inf)
+    nearest = torch.where(nearest.abs() < _NEAR, nearest, torch.inf)
     return torch.where(point.isnan().any(-1, keepdim=True), nearest, point)
 
 
-def _ask(method: Callable[[Tensor], Any], points: Tensor) -> Tensor:
+def _ask(method: Callable[[Tensor], ArrayLike], points: Tensor) -> Tensor:
     """Call a set's own method, in single precision if its data demands that."""
     try:
         answer = method(points)
@@ -212,7 +222,7 @@ def _ask(method: Callable[[Tensor], Any], points: Tensor) -> Tensor:
     return as_tensor(answer, "the set's answer").detach().to(points)
 
 
-def check_constraint(constraint: Any) -> Constraint:
+def check_constraint(constraint: object) -> Constraint:
     """Return `constraint`, or raise if it is not a `Constraint`."""
     if not isinstance(constraint, Constraint):
         raise TypeError(

@@ -1,13 +1,12 @@
 """Bounds on each coordinate."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import like, refuse
-from .._labels import first_labels, labels_of
+from .._support.arrays import Array, ArrayLike, like
+from .._support.inputs import refuse
+from .._support.labels import first_labels, labels_of
 from .form import LinearForm
 from .interfaces import Duals, OnDevice
 from .linear import LinearConstraint, read_bounds
@@ -24,7 +23,9 @@ class Box(LinearConstraint, OnDevice):
     tensor([0.0000, 0.3000, 1.0000])
     """
 
-    def __init__(self, lower: Any = 0, upper: Any = 1, *, backend: str = "auto") -> None:
+    def __init__(
+        self, lower: ArrayLike = 0, upper: ArrayLike = 1, *, backend: str = "auto"
+    ) -> None:
         self._lower, self._upper = read_bounds(lower, upper)
         self._labels = first_labels(labels_of(lower), labels_of(upper))
         for name, bound in (("lower", self._lower), ("upper", self._upper)):
@@ -37,13 +38,13 @@ class Box(LinearConstraint, OnDevice):
     def _build_form(self, n: int) -> LinearForm:
         return LinearForm(np.zeros((0, n)), np.zeros(0, bool), *self.bounding_box(n))
 
-    def bounding_box(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounding_box(self, n: int) -> tuple[Array, Array]:
         return np.broadcast_to(self._lower, n), np.broadcast_to(self._upper, n)
 
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         if not y.detach().sum().isfinite():
             if not (y < torch.inf).all():
-                return None
+                return None  # the QP's checks say where the NaN or +inf is
             masked = y == -torch.inf
             self._check_mask(masked.cpu().numpy().reshape(-1, y.shape[-1]), rhs.numpy())
             y = y.masked_fill(masked, 0)
@@ -65,11 +66,11 @@ class Box(LinearConstraint, OnDevice):
 
         return self._cached(("bounds", y.device, y.dtype), build)
 
-    def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray:
+    def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
         return np.where(g > 0, self._upper, self._lower)
 
-    def _find_least_point(self, n: int) -> np.ndarray:
+    def _find_least_point(self, n: int) -> Array:
         return np.clip(np.zeros(n), self._lower, self._upper)
 
-    def _reordered(self, order: np.ndarray) -> dict[str, Any]:
+    def _reordered(self, order: Array) -> dict[str, object]:
         return {"_lower": self._lower[order], "_upper": self._upper[order]}

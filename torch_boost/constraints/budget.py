@@ -1,11 +1,11 @@
 """One budget: cardinality, knapsack or simplex."""
 
-from typing import Any
-
 import numpy as np
 
-from .._inputs import as_array, as_tensor, precision_of, refuse
-from .._labels import aligned, first_labels, labels_of
+from .._support.arrays import ArrayLike
+from .._support.inputs import as_array, as_tensor, refuse
+from .._support.labels import aligned, first_labels, labels_of
+from .._support.precision import precision_of
 from .disjoint import DisjointBudgets
 from .exact.budgets import Groups
 from .linear import read_bounds
@@ -30,10 +30,10 @@ class Budget(DisjointBudgets):
 
     def __init__(
         self,
-        total: Any,
+        total: ArrayLike,
         *,
-        weights: Any = None,
-        upper: Any = 1,
+        weights: ArrayLike = None,
+        upper: ArrayLike = 1,
         equal: bool = False,
         backend: str = "auto",
     ) -> None:
@@ -58,9 +58,11 @@ class Budget(DisjointBudgets):
             unlimited = (weights == 0) & np.isinf(upper)
             refuse(unlimited, "weights", "a zero", " with no upper bound, so the set is unbounded")
             size = weights.size
-            if (excluded := np.isinf(weights)).any():
+            excluded = np.isinf(weights)
+            if excluded.any():
                 weights, upper = np.where(excluded, 0, weights), np.where(excluded, 0, upper)
-        groups = Groups(1, None, weights, upper if upper.ndim else float(upper), bool(equal))
+        bounds = upper if upper.ndim else float(upper)
+        groups = Groups(count=1, labels=None, weights=weights, upper=bounds, equal=bool(equal))
         super().__init__(groups, size, {"total": total}, backend)
 
     def __repr__(self) -> str:

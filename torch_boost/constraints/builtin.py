@@ -1,7 +1,7 @@
 """What the built-in sets share: differentiable right-hand sides, masks and the fallback QP."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, like, number, refuse, to_numpy
-from .._jit import untraced
-from .._labels import labels_of
 from .._legacy import set_attributes
+from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy
+from .._support.inputs import as_tensor, number, refuse
+from .._support.labels import labels_of
+from .._support.torch_modes import untraced
 from .base import Constraint
-from .interfaces import CvxpyStatement, Duals, WarmStart
+from .interfaces import CvxpyStatement, Duals, Expression, Statement, WarmStart
 from .qp import ProjectionQP
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
 
     _knows_its_box = True
 
-    def __init__(self, dimension: int | None, data: dict[str, Any], backend: str) -> None:
+    def __init__(self, dimension: int | None, data: dict[str, ArrayLike], backend: str) -> None:
         if backend not in ("auto", "cvxpylayers"):
             raise ValueError(f"backend must be 'auto' or 'cvxpylayers', got {backend!r}")
         self.backend, self.dimension = backend, dimension
@@ -44,38 +45,42 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             side = as_tensor(value, name)
             self.right_sides[name] = side if side.requires_grad else side.cpu().double().clone()
         self.is_learnable = any(side.requires_grad for side in self.right_sides.values())
-        self._cache: dict[Any, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
         self._fixed_rhs = self._stack_rhs(torch.Size(), {}).detach()
 
     @untraced
-    def project(self, y: Any, **data: Any) -> Tensor:
+    def project(self, y: ArrayLike, **data: ArrayLike) -> Tensor:
         """Return argmin ‖x − y‖ over the set, for each row of `y`, in y's dtype and device.
 
         Entries of −inf are masked out and get 0. Keywords replace the set's right-hand sides for
         this call (`total=`, `limits=`, `b=`, `b_eq=`) and may have y's leading dimensions.
         Gradients flow to `y` and to the right-hand sides.
         """
-        if (twin := self._in_order_of(y)) is not self:
-            return twin.project(y, **data)
+        reordered = self._in_order_of(y)
+        if reordered is not self:
+            return reordered.project(y, **data)
         warm = _WARM.get() or {}
-        x, warm[id(self)] = self._project(self.check_points(y, "y"), warm.get(id(self)), data)
+        x, duals = self._project(self.check_points(y, "y"), warm.get(id(self)), data)
+        warm[id(self)] = duals
         return x
 
-    def _project(self, y: Tensor, duals: Duals, data: dict[str, Any]) -> tuple[Tensor, Duals]:
+    def _project(self, y: Tensor, duals: Duals, data: dict[str, ArrayLike]) -> tuple[Tensor, Duals]:
         shape, rhs = y.shape, self._fixed_rhs
         if data or self.is_learnable:
             rhs = self._stack_rhs(shape[:-1], data)
             self._check_rhs(to_numpy(rhs), shape[-1])
         if y.numel() == 0:
             return y.clone(), duals
-        rows = y.float() if y.element_size() < 4 else y
+        rows = y.float() if is_half(y) else y
         if len(shape) > 2:
             rows = rows.flatten(end_dim=-2)
         found = self._exact(rows, rhs, duals) if self.backend == "auto" else None
         x, duals = found or (self._project_by_qp(rows.reshape(shape), rhs), None)
         if x.shape != shape:
             x = x.reshape(shape)
-        return x if x.dtype == y.dtype else x.to(y.dtype), duals
+        if x.dtype != y.dtype:
+            x = x.to(y.dtype)
+        return x, duals
 
     @property
     def has_own_projection(self) -> bool:
@@ -93,10 +98,11 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             _WARM.reset(token)
 
     @untraced
-    def linear_max(self, g: Any) -> Tensor:
+    def linear_max(self, g: ArrayLike) -> Tensor:
         """Return a point of the set that maximizes ⟨g, x⟩, for each row of `g`."""
-        if (twin := self._in_order_of(g)) is not self:
-            return twin.linear_max(g)
+        reordered = self._in_order_of(g)
+        if reordered is not self:
+            return reordered.linear_max(g)
         g = self.check_points(g, "g")
         directions = to_numpy(g)
         refuse(~np.isfinite(directions), "g", "a non-finite value (NaN or inf)")
@@ -104,41 +110,42 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         return like(torch.from_numpy(np.array(best)).reshape(g.shape), g)
 
     @untraced
-    def contains(self, x: Any, atol: float = 1e-6) -> bool:
-        if (twin := self._in_order_of(x)) is not self:
-            return twin.contains(x, atol)
+    def contains(self, x: ArrayLike, atol: float = 1e-6) -> bool:
+        reordered = self._in_order_of(x)
+        if reordered is not self:
+            return reordered.contains(x, atol)
         x, atol = self.check_points(x, "x"), number(atol, "atol", at_least=0)
         rows = to_numpy(x).reshape(-1, x.shape[-1])
         rhs, eps = self.rhs(), torch.finfo(x.dtype).eps
-        return bool(np.isfinite(rows).all()) and all(
-            self.violation(row, rhs, eps) <= atol for row in rows
-        )
+        if not np.isfinite(rows).all():
+            return False
+        return all(self.violation(row, rhs, eps) <= atol for row in rows)
 
-    def cvxpy_constraints(self, x: Any) -> list[Any]:
+    def cvxpy_constraints(self, x: Expression) -> Statement:
         return self.statement(x, self.rhs())
 
     def forget_warm_start(self) -> None:
         self._cache.pop("warm", None)
 
-    def rhs(self) -> np.ndarray:
+    def rhs(self) -> Array:
         """The current right-hand sides."""
         rhs = self._stack_rhs(torch.Size(), {}) if self.is_learnable else self._fixed_rhs
         return rhs.detach().numpy()[0]
 
     @abstractmethod
-    def statement(self, x: Any, rhs: Any) -> list[Any]:
+    def statement(self, x: Expression, rhs: "Expression | Array") -> Statement:
         """The set as cvxpy constraints on the expression `x`."""
 
     @abstractmethod
-    def violation(self, x: np.ndarray, rhs: np.ndarray, eps: float) -> float:
+    def violation(self, x: Array, rhs: Array, eps: float) -> float:
         """The largest violation at `x` beyond what a relative error of `eps` in x explains."""
 
     @abstractmethod
-    def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray:
+    def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
         """A maximizer of ⟨g, x⟩, with the set's own right-hand sides by default."""
 
     @abstractmethod
-    def polish(self, x: np.ndarray, rhs: np.ndarray, masked: np.ndarray) -> np.ndarray:
+    def polish(self, x: Array, rhs: Array, masked: Array) -> Array:
         """Remove the residual infeasibility from a solver's answer, as far as the set knows how."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,7 +155,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(set_attributes(state))
 
-    def _in_order_of(self, points: Any) -> Any:
+    def _in_order_of(self, points: ArrayLike) -> Constraint:
         """The set to ask about labelled points, so that the answer is in their order."""
         return self if isinstance(points, Tensor) else self.aligned_to(labels_of(points, -1))
 
@@ -156,10 +163,10 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         """Project rows by a specialised routine; None hands them to the QP."""
         return None
 
-    def _check_rhs(self, rhs: np.ndarray, n: int) -> None:
+    def _check_rhs(self, rhs: Array, n: int) -> None:
         """Raise if `rhs` plainly leaves the set empty."""
 
-    def _check_mask(self, masked: np.ndarray, rhs: np.ndarray) -> None:
+    def _check_mask(self, masked: Array, rhs: Array) -> None:
         """Raise if fixing the masked entries at 0 plainly leaves some row no point."""
 
     def _project_by_qp(self, y: Tensor, rhs: Tensor) -> Tensor:
@@ -167,23 +174,26 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         refuse(np.isnan(values), "y", "NaN")
         refuse(values == np.inf, "y", "+inf", "; only -inf, which masks an entry, is allowed")
         masked = (values == -np.inf).reshape(-1, n)
-        if has_mask := bool(masked.any()):
+        has_mask = bool(masked.any())
+        if has_mask:
             self._check_mask(masked, to_numpy(rhs))
         with torch.device("cpu"):  # cvxpylayers builds its tensors on the default device
             qp = self._cached(("qp", n, has_mask), lambda: ProjectionQP(self, n, has_mask))
             return qp(y.reshape(masked.shape), rhs)
 
-    def _find_least_point(self, n: int) -> np.ndarray:
+    def _find_least_point(self, n: int) -> Array:
         import cvxpy as cp
 
         x = cp.Variable(n)
         cp.Problem(cp.Minimize(cp.norm_inf(x)), self.cvxpy_constraints(x)).solve(cp.CLARABEL)
         return to_numpy(self.project(x.value))
 
-    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, Any]) -> Tensor:
-        for name in overrides.keys() - self.right_sides.keys():
-            kind = type(self).__name__
-            raise TypeError(f"{kind} has no data {name!r}; it has {[*self.right_sides]}")
+    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
+        """All right-hand sides side by side: one row, or with `overrides` one for each point."""
+        for name in overrides:
+            if name not in self.right_sides:
+                kind = type(self).__name__
+                raise TypeError(f"{kind} has no data {name!r}; it has {[*self.right_sides]}")
         rows = batch if overrides else torch.Size()
         pieces = [torch.zeros(rows.numel(), 0, dtype=torch.float64, device="cpu")]
         for name, own in self.right_sides.items():
@@ -201,7 +211,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     def _fingerprint(self) -> bytes:
         return self.rhs().tobytes() if self.is_learnable else b""
 
-    def _cached(self, key: Any, build: Callable[[], T]) -> T:
+    def _cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Like `_derived`, for what does not depend on the right-hand sides."""
         if key not in self._cache:
             self._cache[key] = build()

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import integer
-from .._portable import Portable
+from .._support.arrays import Array, ArrayLike
+from .._support.inputs import integer
+from .._support.pickling import Portable
 from .builtin import BuiltIn
 from .conic import ConicProgram
+from .interfaces import Expression, Statement
 
+_BOUND_MARGIN = 1e-7  # far more than the solver's duality gap, so that a bound stays one
 _BREAKS_DPP = (
     "but its use of data breaks cvxpy's DPP rules. Data may not multiply other data or a curved "
     "term, nor be a divisor or the matrix of a quadratic form: move it to the other side, or pass "
@@ -38,7 +41,7 @@ class ConvexSet(BuiltIn):
         n: int,
         constraints: Callable[..., Any],
         *,
-        data: dict[str, Any] | None = None,
+        data: dict[str, ArrayLike] | None = None,
         backend: str = "auto",
     ) -> None:
         if not callable(constraints):
@@ -51,72 +54,89 @@ class ConvexSet(BuiltIn):
     def __repr__(self) -> str:
         return f"ConvexSet(n={self._n})"
 
-    def statement(self, x: Any, rhs: Any) -> list[Any]:
+    def statement(self, x: Expression, rhs: "Expression | Array") -> Statement:
         import cvxpy as cp
 
-        is_fixed, data, start = isinstance(rhs, np.ndarray), {}, 0
-        for name, tensor in self.right_sides.items():
-            piece, shape = rhs[start : (start := start + tensor.numel())], tuple(tensor.shape)
-            data[name] = (
-                cp.Constant(piece.reshape(shape)) if is_fixed else cp.reshape(piece, shape, "C")
-            )
+        data = self._named(rhs)
         try:
             stated = self._constraints(x, **data)
         except Exception as error:
-            if is_fixed or not data:
+            if isinstance(rhs, np.ndarray) or not data:
                 raise
             self.statement(x, self.rhs())  # raises if it fails even for fixed data
             raise ValueError(f"constraints is convex, {_BREAKS_DPP}") from error
         stated = [stated] if isinstance(stated, cp.Constraint) else list(stated or [])
         for index, row in enumerate(stated):
-            if not isinstance(row, cp.Constraint):
-                raise TypeError(f"constraints returned {row!r}, which is not a cvxpy constraint")
-            if not (row.is_dcp() or row.parameters()) or any(
-                v.attributes["boolean"] or v.attributes["integer"] for v in row.variables()
-            ):
-                raise ValueError(f"constraints: entry {index} is not convex by cvxpy's DCP rules")
+            _require_convex(row, index)
             if not row.is_dcp(dpp=True):
                 self.statement(x, self.rhs())  # raises if it is not convex even for fixed data
                 raise ValueError(f"constraints: entry {index} is convex, {_BREAKS_DPP}")
-        # An atom such as power(x, 1.5) implies x ≥ 0, which cvxpy's canonical form may not state.
-        domains = [limit for row in stated for side in row.args for limit in side.domain]
-        return stated + [
-            limit
-            for limit in domains
-            if limit.variables() and limit.is_dcp(dpp=True) and limit.args[-1].is_affine()
-        ]
+        return stated + _domains(stated)
+
+    def _named(self, rhs: "Expression | Array") -> dict[str, Expression]:
+        """The flat right-hand sides, as the named arrays that the user's function takes."""
+        import cvxpy as cp
+
+        data, start = {}, 0
+        for name, tensor in self.right_sides.items():
+            piece, shape = rhs[start : start + tensor.numel()], tuple(tensor.shape)
+            start += tensor.numel()
+            if isinstance(rhs, np.ndarray):
+                data[name] = cp.Constant(piece.reshape(shape))
+            else:
+                data[name] = cp.reshape(piece, shape, "C")
+        return data
 
     def _program(self) -> ConicProgram:
         return self._cached(
             "program", lambda: ConicProgram(self.statement, self._n, self._fixed_rhs.shape[1])
         )
 
-    def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray:
+    def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
         return self._program().maximize(g, self.rhs() if rhs is None else rhs)
 
-    def support_bound(self, g: np.ndarray) -> float:
+    def support_bound(self, g: Array) -> float:
         best = self.maximizer(g)
-        # Far more than the solver's duality gap, so that this stays an upper bound.
-        return float(g @ best + 1e-7 * np.abs(g).max() * (1 + np.abs(best).sum()))
+        return float(g @ best + _BOUND_MARGIN * np.abs(g).max() * (1 + np.abs(best).sum()))
 
-    def violation(self, x: np.ndarray, rhs: np.ndarray, eps: float) -> float:
+    def violation(self, x: Array, rhs: Array, eps: float) -> float:
         return self._program().violation(x, rhs, eps)
 
-    def total_violation(self, x: np.ndarray) -> float:
+    def total_violation(self, x: Array) -> float:
         return self._program().total_violation(x, self.rhs())
 
-    def polish(self, x: np.ndarray, rhs: np.ndarray, masked: np.ndarray) -> np.ndarray:
+    def polish(self, x: Array, rhs: Array, masked: Array) -> Array:
         # Utilities such as sqrt(x) are undefined even 1e-12 outside a stated bound.
         return np.clip(x, *self._program().stated_bounds(rhs))
 
-    def bounding_box(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounding_box(self, n: int) -> tuple[Array, Array]:
         return self._derived("bounds", self._find_bounds)
 
-    def _find_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def _find_bounds(self) -> tuple[Array, Array]:
         rhs = self.rhs()
-        self.maximizer(np.zeros(self._n))
+        self.maximizer(np.zeros(self._n))  # refuses an empty set
         lower, upper = (bound.copy() for bound in self._program().stated_bounds(rhs))
         self._solve_for_missing(lower, -1)
         self._solve_for_missing(upper, 1)
         reach = self.support_bound(np.ones(self._n)) - lower.sum()
         return lower, np.clip(upper, lower, lower + max(reach, 0))
+
+
+def _require_convex(row: object, index: int) -> None:
+    import cvxpy as cp
+
+    if not isinstance(row, cp.Constraint):
+        raise TypeError(f"constraints returned {row!r}, which is not a cvxpy constraint")
+    is_discrete = any(v.attributes["boolean"] or v.attributes["integer"] for v in row.variables())
+    if is_discrete or not (row.is_dcp() or row.parameters()):
+        raise ValueError(f"constraints: entry {index} is not convex by cvxpy's DCP rules")
+
+
+def _domains(stated: Statement) -> Statement:
+    """An atom such as power(x, 1.5) implies x ≥ 0, which cvxpy's canonical form may not state."""
+    limits = [limit for row in stated for side in row.args for limit in side.domain]
+    return [
+        limit
+        for limit in limits
+        if limit.variables() and limit.is_dcp(dpp=True) and limit.args[-1].is_affine()
+    ]

@@ -6,19 +6,28 @@ Jacobian is symmetric, so moving y along the incoming gradient gives the whole o
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import to_numpy
-from .._warn import recorded_warnings
+from .._support.arrays import Array, to_numpy
+from .._support.messages import recorded_warnings
 from .base import ProjectionError
 
-Array = np.ndarray
-_STEPS = (1e-3, 1e-4)  # in units of the set's size
-_TOLERANCE, _KINK = 1e-3, 0.05  # on slopes, which are at most about 1
+_COARSE_STEP, _FINE_STEP = 1e-3, 1e-4  # of the differences, in units of the set's size
+# These three are for slopes, which are at most about 1.
+_TOLERANCE = 1e-3  # by which diffcp's slope may miss the differences
+_SMOOTH = 1e-2  # one-sided slopes that agree so well need no finer step
+_KINK = 0.05  # beyond this, they show that there is no derivative
+
+
+class LayerCall(NamedTuple):
+    """The layer's output and its inputs, y and rhs."""
+
+    output: Tensor
+    inputs: list[Tensor]
 
 
 @dataclass
@@ -26,12 +35,12 @@ class Solved:
     """A checked projection, and the ways to differentiate it.
 
     Attributes:
-        graph: the layer's output and its inputs (y, rhs), if it has a derivative to offer.
+        graph: the layer's, if it has a derivative to offer.
         project: solves the same problem for another y and rhs.
     """
 
     x: Array
-    graph: tuple[Tensor, list[Tensor]] | None
+    graph: LayerCall | None
     project: Callable[[Array, Array], Array]
     radius: float
     is_curved: bool
@@ -46,8 +55,9 @@ class Differentiate(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        solved, (y, rhs) = ctx.solved, ctx.at
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        solved = ctx.solved
+        y, rhs = ctx.at
         if solved.has_power_cone:
             raise NotImplementedError(
                 "this set has a power cone, which diffcp cannot differentiate. State it with "
@@ -55,7 +65,8 @@ class Differentiate(torch.autograd.Function):
             )
         # diffcp takes a gradient near 1e-9 for zero, so it is given one of size 1.
         size = float(grad.abs().max()) or 1.0
-        v, for_y, for_rhs = to_numpy(grad) / size, None, None
+        v = to_numpy(grad) / size
+        for_y = for_rhs = None
         if solved.graph is not None:
             output, inputs = solved.graph
             with recorded_warnings():
@@ -65,14 +76,18 @@ class Differentiate(torch.autograd.Function):
             for_y, for_rhs = map(to_numpy, found)
         if solved.is_curved or for_y is None:
             for_y = _slope(lambda t: solved.project(y + t * v, rhs), solved.x, solved.radius, for_y)
-            for_rhs = (
-                _checked_for_rhs(solved, y, rhs, v, for_rhs) if ctx.needs_input_grad[1] else None
-            )
-        return *(None if g is None else torch.from_numpy(g * size) for g in (for_y, for_rhs)), None
+            is_rhs_wanted = ctx.needs_input_grad[1]
+            for_rhs = _checked_for_rhs(solved, y, rhs, v, for_rhs) if is_rhs_wanted else None
+        rhs_grad = None if for_rhs is None else torch.from_numpy(for_rhs * size)
+        return torch.from_numpy(for_y * size), rhs_grad, None
 
 
-def _checked_for_rhs(solved: Solved, y: Array, rhs: Array, v: Array, claimed: Any) -> Array:
-    def along(direction: Array, claim: Any) -> Any:
+def _checked_for_rhs(
+    solved: Solved, y: Array, rhs: Array, v: Array, claimed: Array | None
+) -> Array:
+    """diffcp's gradient if it passes a check along one mixed direction; else the differences."""
+
+    def along(direction: Array, claim: Array | None) -> Array:
         unit = float(np.abs(rhs[direction != 0]).max(initial=0)) or solved.radius
         return _slope(
             lambda t: v @ solved.project(y, rhs + t * direction), v @ solved.x, unit, claim
@@ -84,16 +99,18 @@ def _checked_for_rhs(solved: Solved, y: Array, rhs: Array, v: Array, claimed: An
     return np.array([along(axis, None) for axis in np.eye(len(rhs))])
 
 
-def _slope(path: Callable[[float], Any], at_zero: Any, unit: float, claimed: Any) -> Any:
+def _slope(
+    path: Callable[[float], Array], at_zero: Array, unit: float, claimed: Array | None
+) -> Array:
     """`claimed` if it lies between the path's one-sided slopes; else their mean if they agree."""
-    for step in _STEPS:
+    for step, allowed_spread in ((_COARSE_STEP, _SMOOTH), (_FINE_STEP, _KINK)):
         h = step * unit
         right, left = (path(h) - at_zero) / h, (at_zero - path(-h)) / h
         mean, spread = (right + left) / 2, np.abs(right - left) / 2
         scale = max(1.0, np.abs(mean).max())
         if claimed is not None and (np.abs(claimed - mean) <= spread + _TOLERANCE * scale).all():
             return claimed
-        if spread.max() <= (_KINK if step == _STEPS[-1] else 10 * _TOLERANCE) * scale:
+        if spread.max() <= allowed_spread * scale:
             return mean
     raise ProjectionError(
         "the projection's gradient failed its check against finite differences; "

@@ -1,19 +1,22 @@
 """What `Budget` and `Partition` share: one weighted limit for each of some disjoint groups."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._inputs import like, to_numpy
+from .._support.arrays import Array, ArrayLike, first_true, like, to_numpy
+from .._support.precision import rounding_error
 from .exact import budgets_device
 from .exact.budgets import Groups, project_groups
-from .form import LinearForm, rounding_error
+from .form import LinearForm
 from .interfaces import Duals, OnDevice
 from .linear import LinearConstraint
+
+_SUM_ERROR = 1e-14  # relative; by which a sum of bounds may fall short of an equal limit
+_HALVINGS = 100  # of a level, which is more than float64 can show
 
 
 class DisjointBudgets(LinearConstraint, OnDevice):
@@ -21,17 +24,21 @@ class DisjointBudgets(LinearConstraint, OnDevice):
 
     _precision = LinearForm.precision
 
-    def __init__(self, groups: Groups, size: int | None, data: dict[str, Any], backend: str):
+    def __init__(self, groups: Groups, size: int | None, data: dict[str, ArrayLike], backend: str):
         self._groups = groups
         super().__init__(size, data, backend)
         if groups.equal and groups.weights is not None and not self.is_learnable:
-            # Costs that add up to the total in their own dtype may fall just short in float64.
-            room, (rhs,) = self._room(np.zeros(len(groups.weights), bool)), self._fixed_rhs.numpy()
-            slack = rounding_error(groups.weights, self._precision[0]).sum() + rounding_error(
-                rhs, self._precision[1]
-            )
-            np.minimum(rhs, room, out=rhs, where=rhs <= room + slack)
+            self._lower_total_to_fit(groups.weights)
         self._check_rhs(self.rhs()[None], size)
+
+    def _lower_total_to_fit(self, weights: Array) -> None:
+        """Costs that add up to the total in their own dtype may fall just short in float64."""
+        weights_precision, total_precision = self._precision
+        total = self._fixed_rhs.numpy()[0]
+        room = self._room(np.zeros(len(weights), bool))
+        slack = rounding_error(weights, weights_precision).sum()
+        slack += rounding_error(total, total_precision)
+        np.minimum(total, room, out=total, where=total <= room + slack)
 
     def _name_limit(self, group: int) -> str:
         return "total"
@@ -41,29 +48,37 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         if self._groups.equal:
             self._cached(("fits", n), lambda: self._check_rhs(self.rhs()[None], n))
 
-    def _check_rhs(self, rhs: np.ndarray, n: int | None) -> None:
-        for row, group in np.argwhere(rhs < 0)[:1]:
+    def _check_rhs(self, rhs: Array, n: int | None) -> None:
+        if (rhs < 0).any():
+            row, group = first_true(rhs < 0)
             raise ValueError(
                 f"{self._name_limit(group)} is negative ({rhs[row, group]:g}), so the set is empty"
             )
-        if self._groups.equal and n is not None:
-            room = self._room(np.zeros(n, bool))
-            for row, group in np.argwhere(rhs > room * (1 + 1e-14))[:1]:
-                raise ValueError(
-                    f"the set is empty: {self._name_limit(group)} is {rhs[row, group]:g} with "
-                    f"equal=True, but its entries can sum to at most {room[group]:g}"
-                )
+        if not self._groups.equal or n is None:
+            return
+        room = self._room(np.zeros(n, bool))
+        is_too_high = rhs > room * (1 + _SUM_ERROR)
+        if is_too_high.any():
+            row, group = first_true(is_too_high)
+            raise ValueError(
+                f"the set is empty: {self._name_limit(group)} is {rhs[row, group]:g} with "
+                f"equal=True, but its entries can sum to at most {room[group]:g}"
+            )
 
-    def _check_mask(self, masked: np.ndarray, rhs: np.ndarray) -> None:
-        if self._groups.equal:
-            room = np.array([self._room(row) for row in masked])
-            for row, group in np.argwhere(rhs > room * (1 + 1e-14))[:1]:
-                raise ValueError(
-                    f"row {row} of y has too few unmasked entries: they can sum to at most "
-                    f"{room[row, group]:g}, less than {self._name_limit(group)} with equal=True"
-                )
+    def _check_mask(self, masked: Array, rhs: Array) -> None:
+        if not self._groups.equal:
+            return
+        room = np.array([self._room(row) for row in masked])
+        is_too_high = rhs > room * (1 + _SUM_ERROR)
+        if is_too_high.any():
+            row, group = first_true(is_too_high)
+            raise ValueError(
+                f"row {row} of y has too few unmasked entries: they can sum to at most "
+                f"{room[row, group]:g}, less than {self._name_limit(group)} with equal=True"
+            )
 
-    def _room(self, masked: np.ndarray) -> np.ndarray:
+    def _room(self, masked: Array) -> Array:
+        """The most that each group can spend, with the masked entries at 0."""
         _, weights, upper = self._groups.arrays(len(masked))
         return self._groups.sum(weights * np.where(masked | (weights == 0), 0, upper))
 
@@ -74,7 +89,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         equal = np.full(count, self._groups.equal)
         return LinearForm(matrix, equal, np.zeros(n), upper, self._precision)
 
-    def bounding_box(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounding_box(self, n: int) -> tuple[Array, Array]:
         labels, weights, upper = self._groups.arrays(n)
         limits = self.rhs()[labels]
         affordable = np.divide(limits, weights, out=np.full(n, np.inf), where=weights > 0)
@@ -108,28 +123,28 @@ class DisjointBudgets(LinearConstraint, OnDevice):
 
         return self._derived(("layout", y.device, y.dtype, y.shape[1]), build)
 
-    def normal_squares(self, g: Tensor, duals: Duals) -> np.ndarray:
+    def normal_squares(self, g: Tensor, duals: Duals) -> Array:
         groups, n = self._groups, g.shape[1]
         if duals is None or duals.shape != (len(g), groups.count):
             duals = np.zeros((len(g), groups.count))
-        lengths = self._cached(("squares", n), lambda: groups.sum(groups.arrays(n)[1] ** 2))
+        lengths = self._cached(("squares", n), lambda: groups.sum(groups.arrays(n).weights ** 2))
         return groups.squares(g, duals, lengths)
 
-    def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray:
+    def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
         return self._groups.fill(g, self.rhs() if rhs is None else rhs)
 
-    def _find_least_point(self, n: int) -> np.ndarray:
+    def _find_least_point(self, n: int) -> Array:
         if self._groups.weights is None:  # the point nearest to 0 is level within each group
             return to_numpy(self.project(np.zeros(n)))
         _, weights, upper = self._groups.arrays(n)
         low, high = 0.0, self.bounding_box(n)[1].max()
-        for _ in range(100):
+        for _ in range(_HALVINGS):
             level = (low + high) / 2
             enough = weights @ np.minimum(upper, level) >= self.rhs()[0]
             low, high = (low, level) if enough else (level, high)
         return np.where(weights > 0, np.minimum(upper, high), 0)
 
-    def _reordered(self, order: np.ndarray) -> dict[str, Any]:
+    def _reordered(self, order: Array) -> dict[str, object]:
         fields = {name: getattr(self._groups, name) for name in ("labels", "weights", "upper")}
         moved = {name: values[order] for name, values in fields.items() if np.ndim(values)}
         return {"_groups": replace(self._groups, **moved)}

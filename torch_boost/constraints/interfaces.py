@@ -1,16 +1,21 @@
 """Optional abilities of a `Constraint`. A set has one by inheriting from its class too."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import to_numpy
+from .._support.arrays import Array, to_numpy
 from .form import LinearForm
 
-Duals = np.ndarray | None
+if TYPE_CHECKING:  # cvxpy is slow to import, so that waits until a set needs it
+    import cvxpy as cp
+
+Duals = Array | None
+Expression: TypeAlias = "cp.Expression"
+Statement: TypeAlias = "list[cp.Constraint]"
 
 
 class WarmStart(ABC):
@@ -23,16 +28,16 @@ class WarmStart(ABC):
         The optimizer hands them back at its next step, scaled as that step's length has changed.
         """
 
-    def normal_squares(self, g: Tensor, duals: Duals) -> np.ndarray:
+    def normal_squares(self, g: Tensor, duals: Duals) -> Array:
         """Each row's squared length, and that of its part normal to what `duals` show tight."""
-        return row_squares(g)
+        return squares_with_nothing_tight(g)
 
 
 class Linear(ABC):
     """A set of linear rows, on which `select` has its fast search and its tight bounds."""
 
     @abstractmethod
-    def linear_system(self, n: int) -> tuple[LinearForm, np.ndarray]:
+    def linear_system(self, n: int) -> tuple[LinearForm, Array]:
         """The rows and bounds for points of length `n`, and the rows' right-hand sides."""
 
 
@@ -40,7 +45,7 @@ class CvxpyStatement(ABC):
     """A set that cvxpy can state, which tightens the bounds of `select`."""
 
     @abstractmethod
-    def cvxpy_constraints(self, x: Any) -> list[Any]:
+    def cvxpy_constraints(self, x: Expression) -> Statement:
         """The set as constraints on the cvxpy vector `x`."""
 
 
@@ -62,8 +67,8 @@ class OnDevice(ABC):
         return g.new_zeros(len(g))
 
 
-def row_squares(g: Tensor) -> np.ndarray:
-    """The answer of `WarmStart.normal_squares` when nothing is tight."""
+def squares_with_nothing_tight(g: Tensor) -> Array:
+    """In the form of `WarmStart.normal_squares`: each row's squared length, and 0."""
     squares = np.zeros((len(g), 2))
     squares[:, 0] = torch.dot(g[0], g[0]).item() if len(g) == 1 else to_numpy((g * g).sum(1))
     return squares

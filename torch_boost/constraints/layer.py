@@ -1,9 +1,8 @@
 """A projection as a layer of a network."""
 
-from typing import Any
-
 from torch import Tensor, nn
 
+from .._support.arrays import ArrayLike
 from .base import Constraint, check_constraint
 from .builtin import BuiltIn
 
@@ -26,7 +25,7 @@ class ProjectionLayer(nn.Module):
             if isinstance(tensor, nn.Parameter):
                 self.register_parameter(name, tensor)
 
-    def forward(self, y: Any, **data: Any) -> Tensor:
+    def forward(self, y: ArrayLike, **data: ArrayLike) -> Tensor:
         """Keywords replace right-hand sides for this call, as in `Constraint.project`."""
         # Read through the module, so that functional_call and assigned state dicts take effect.
         own = {name: getattr(self, name) for name in self._parameters}

@@ -2,18 +2,24 @@
 
 import copy
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
-from .._inputs import as_array, refuse
-from .._labels import Labels, aligned, labels_of, matching_order
+from .._support.arrays import Array, ArrayLike
+from .._support.inputs import as_array, refuse
+from .._support.labels import Labels, aligned, labels_of, matching_order
+from .._support.precision import DOUBLE, rounding_error
 from .builtin import BuiltIn
-from .form import LinearForm, least_squares, rounding_error
-from .interfaces import Linear
+from .form import LinearForm, least_squares
+from .interfaces import Expression, Linear, Statement
+
+_SUM_ROUNDINGS = 16  # allowed in a row's sum, besides one for each of its terms
+_NEAR = 1e-9  # relative to the largest entry; `polish` takes what is this near a bound as on it
+_LONGEST_POLISH = 1e3  # times that distance; a longer move would be more than a polish
+_POLISHES = 2  # the first may push entries onto their bounds
 
 
-def read_bounds(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
     """Return the bounds as arrays of one shape, () or (n,). None is no bound."""
     upper = aligned(upper, labels_of(lower), "upper")
     low = as_array(-np.inf if lower is None else lower, "lower", infinite=True)
@@ -31,75 +37,78 @@ def read_bounds(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
 class LinearConstraint(BuiltIn, Linear):
     _labels: Labels | None = None  # of the coordinates, where pandas arguments gave some
 
-    def linear_system(self, n: int) -> tuple[LinearForm, np.ndarray]:
+    def linear_system(self, n: int) -> tuple[LinearForm, Array]:
         return self._form(n), self.rhs()
 
     def aligned_to(self, labels: Labels | None) -> "LinearConstraint":
         order = matching_order(self._labels, labels, "constraint")
         if order is None:
             return self
-        twin = copy.copy(self)
-        vars(twin).update(self._reordered(order), _labels=labels)
-        return twin
+        reordered = copy.copy(self)
+        vars(reordered).update(self._reordered(order), _labels=labels)
+        return reordered
 
     @abstractmethod
     def _build_form(self, n: int) -> LinearForm: ...
 
     @abstractmethod
-    def _reordered(self, order: np.ndarray) -> dict[str, Any]:
+    def _reordered(self, order: Array) -> dict[str, object]:
         """The attributes that change when the coordinates are taken in this order."""
 
     def _form(self, n: int) -> LinearForm:
         return self._cached(("form", n), lambda: self._build_form(n))
 
-    def statement(self, x: Any, rhs: Any) -> list[Any]:
+    def statement(self, x: Expression, rhs: "Expression | Array") -> Statement:
         import cvxpy as cp
 
         form = self._form(x.shape[0])
         stated = []
         for bound, sign in ((form.lower, -1), (form.upper, 1)):
-            if (where := np.flatnonzero(np.isfinite(bound))).size:
+            where = np.flatnonzero(np.isfinite(bound))
+            if where.size:
                 stated.append(sign * x[where] <= sign * bound[where])
         for is_equality in (False, True):
-            if (rows := np.flatnonzero(form.equal == is_equality)).size:
+            rows = np.flatnonzero(form.equal == is_equality)
+            if rows.size:
                 slack = cp.multiply(1 / form.norms[rows], rhs[rows]) - form.unit[rows] @ x
                 stated.append(slack == 0 if is_equality else slack >= 0)
         return stated
 
-    def violation(self, x: np.ndarray, rhs: np.ndarray, eps: float) -> float:
+    def violation(self, x: Array, rhs: Array, eps: float) -> float:
         form = self._form(len(x))
         outside = np.maximum(form.lower - x, x - form.upper) - eps * np.abs(x)
         used = np.flatnonzero(x)
         entries, amounts = form.matrix[:, used], np.abs(x[used])
         sizes = abs(entries)
-        rounding = (eps + (16 + len(x)) * np.finfo(np.float64).eps) * (sizes @ amounts)
-        if max(form.precision) > 1e-15:
+        rounding = (eps + (_SUM_ROUNDINGS + len(x)) * np.finfo(np.float64).eps) * (sizes @ amounts)
+        matrix_precision, rhs_precision = form.precision
+        if max(matrix_precision, rhs_precision) > DOUBLE:
             errors = sizes.copy()
             values = errors if isinstance(sizes, np.ndarray) else errors.data
-            values[:] = rounding_error(values, form.precision[0])
-            rounding += errors @ amounts + rounding_error(rhs, form.precision[1])
+            values[:] = rounding_error(values, matrix_precision)
+            rounding += errors @ amounts + rounding_error(rhs, rhs_precision)
         # A row of tiny numbers is judged at its own scale, not at 1.
         scale = np.maximum(np.abs(rhs), sizes.sum(axis=1))
         excess = form.excess(entries @ x[used] - rhs) - rounding
         relative = excess / np.where(scale > 0, scale.clip(max=1), 1)
         return float(relative.max(initial=outside.max()))
 
-    def _check_mask(self, masked: np.ndarray, rhs: np.ndarray) -> None:
+    def _check_mask(self, masked: Array, rhs: Array) -> None:
         form = self._form(masked.shape[1])
         excluded = masked & ((form.lower > 0) | (form.upper < 0))
         refuse(excluded, "y", "-inf", ", which masks the entry to 0, outside its bounds")
 
-    def polish(self, x: np.ndarray, rhs: np.ndarray, masked: np.ndarray) -> np.ndarray:
-        form, near = self._form(len(x)), 1e-9 * np.abs(x).max()
+    def polish(self, x: Array, rhs: Array, masked: Array) -> Array:
+        form, near = self._form(len(x)), _NEAR * np.abs(x).max()
         target = rhs / form.norms
         x = np.where(x - form.lower <= near, form.lower, x)
         x = np.where(masked, 0.0, np.where(form.upper - x <= near, form.upper, x))
-        for _ in range(2):
+        for _ in range(_POLISHES):
             residual = form.unit @ x - target
             tight = form.equal | (residual >= -near)
             free = (x > form.lower) & (x < form.upper) & ~masked
             if tight.any() and free.any():
                 move = least_squares(form.unit[tight][:, free], residual[tight])
-                if np.abs(move).max() <= 1e3 * near:
+                if np.abs(move).max() <= _LONGEST_POLISH * near:
                     x[free] = np.clip(x[free] - move, form.lower[free], form.upper[free])
         return x

@@ -1,20 +1,31 @@
 """Linear inequalities and equalities within bounds."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
-from .._inputs import as_matrix, as_tensor, precision_of, refuse, to_numpy
-from .._labels import Labels, aligned, first_labels, labels_of
+from .._support.arrays import Array, ArrayLike, Matrix, to_numpy
+from .._support.inputs import as_matrix, as_tensor, refuse
+from .._support.labels import Labels, aligned, first_labels, labels_of
+from .._support.precision import precision_of
 from .base import ProjectionError
 from .exact.polytope import PolytopeProjector
 from .form import LinearForm
 from .interfaces import Duals
 from .linear import LinearConstraint, read_bounds
 from .lp import LinearProgram
+
+
+class _Rows(NamedTuple):
+    """The inequalities, or the equalities."""
+
+    matrix: Matrix
+    limits: Tensor  # one for each row, or one for all
+    are_equalities: bool
 
 
 class Polytope(LinearConstraint):
@@ -37,68 +48,61 @@ class Polytope(LinearConstraint):
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
+        A: ArrayLike,
+        b: ArrayLike,
         *,
-        A_eq: Any = None,
-        b_eq: Any = None,
-        lower: Any = 0,
-        upper: Any = 1,
+        A_eq: ArrayLike = None,
+        b_eq: ArrayLike = None,
+        lower: ArrayLike = 0,
+        upper: ArrayLike = 1,
         backend: str = "auto",
     ) -> None:
         self._row_labels = {"b": labels_of(A), "b_eq": labels_of(A_eq)}
         self._labels = first_labels(*(labels_of(part, -1) for part in (A, A_eq, lower, upper)))
-        blocks: dict[str, Any] = {}
-        data: dict[str, Tensor] = {}
-        for left, matrix, right, limits in (("A", A, "b", b), ("A_eq", A_eq, "b_eq", b_eq)):
-            if (matrix is None) != (limits is None):
-                raise ValueError(f"{left} and {right} must be given together")
-            if matrix is not None:
-                data[right] = as_tensor(aligned(limits, labels_of(matrix), right), right)
-                matrix = aligned(matrix, self._labels, left, axis=-1)
-                blocks[right] = as_matrix(matrix, left, infinite=left == "A")
-                if data[right].shape not in ((), blocks[right].shape[:1]):
-                    raise ValueError(
-                        f"shape mismatch: {left} has {blocks[right].shape[0]} rows, "
-                        f"but {right} has shape {tuple(data[right].shape)}"
-                    )
+        blocks = {}
+        if A is not None or b is not None:
+            blocks["b"] = self._read_rows(A, b, are_equalities=False)
+        if A_eq is not None or b_eq is not None:
+            blocks["b_eq"] = self._read_rows(A_eq, b_eq, are_equalities=True)
         if not blocks:
             raise ValueError("A or A_eq is needed; use a Box for bounds alone")
         lower, upper = read_bounds(
             aligned(lower, self._labels, "lower"), aligned(upper, self._labels, "upper")
         )
-        sizes = {block.shape[1] for block in blocks.values()} | set(lower.shape)
-        if len(sizes) > 1 or 0 in sizes:
-            raise ValueError(f"shape mismatch: A, A_eq, lower and upper have sizes {sorted(sizes)}")
-        self._n = n = sizes.pop()
-        parts = list(blocks.values())
-        matrix = (
-            sp.vstack(parts, format="csr") if any(map(sp.issparse, parts)) else np.vstack(parts)
-        )
-        equal = np.concatenate([np.full(A.shape[0], name == "b_eq") for name, A in blocks.items()])
-        lower, upper = _exclude_infinite(matrix, lower + np.zeros(n), upper + np.zeros(n))
         precision = max(map(precision_of, (A, A_eq))), max(map(precision_of, (b, b_eq)))
-        self._linear = LinearForm(matrix, equal, lower, upper, precision)
-        # Where each row finds its limit in the flat data, which may hold one number for many.
-        starts = np.cumsum([0] + [tensor.numel() for tensor in data.values()])
-        self._limit_index = np.concatenate(
-            [
-                start + np.arange(block.shape[0]) * data[name].ndim
-                for start, (name, block) in zip(starts, blocks.items())
-            ]
-        )
-        super().__init__(n, data, backend)
+        self._linear = _stacked([*blocks.values()], lower, upper, precision)
+        self._limit_index = _limit_index([*blocks.values()])
+        self._n = len(self._linear.lower)
+        super().__init__(self._n, {name: rows.limits for name, rows in blocks.items()}, backend)
+
         self._linear.discount_outliers(self.rhs())
-        if not self.contains(np.clip(np.zeros(n), lower, upper), atol=0):
-            self.maximizer(np.zeros(n))  # refuses an empty set
-        self.bounding_box(n)  # refuses an unbounded one
+        origin = np.zeros(self._n)
+        if not self.contains(origin.clip(self._linear.lower, self._linear.upper), atol=0):
+            self.maximizer(origin)  # refuses an empty set
+        self.bounding_box(self._n)  # refuses an unbounded one
+
+    def _read_rows(self, matrix: ArrayLike, limits: ArrayLike, are_equalities: bool) -> _Rows:
+        left, right = ("A_eq", "b_eq") if are_equalities else ("A", "b")
+        if matrix is None or limits is None:
+            raise ValueError(f"{left} and {right} must be given together")
+        limits = as_tensor(aligned(limits, labels_of(matrix), right), right)
+        matrix = aligned(matrix, self._labels, left, axis=-1)
+        matrix = as_matrix(matrix, left, infinite=not are_equalities)
+        if limits.shape not in ((), matrix.shape[:1]):
+            raise ValueError(
+                f"shape mismatch: {left} has {matrix.shape[0]} rows, "
+                f"but {right} has shape {tuple(limits.shape)}"
+            )
+        return _Rows(matrix, limits, are_equalities)
 
     def __repr__(self) -> str:
         return f"Polytope({len(self._linear.equal)} rows, n={self._n})"
 
-    def _stack_rhs(self, batch: Any, overrides: dict[str, Any]) -> Tensor:
-        rows = self._row_labels
-        overrides = {k: aligned(side, rows.get(k), k, axis=-1) for k, side in overrides.items()}
+    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
+        overrides = {
+            name: aligned(side, self._row_labels.get(name), name, axis=-1)
+            for name, side in overrides.items()
+        }
         return super()._stack_rhs(batch, overrides)[:, self._limit_index]
 
     def _build_form(self, n: int) -> LinearForm:
@@ -113,7 +117,7 @@ class Polytope(LinearConstraint):
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         return self._projector()(y, rhs, warm)
 
-    def normal_squares(self, g: Tensor, duals: Duals) -> np.ndarray:
+    def normal_squares(self, g: Tensor, duals: Duals) -> Array:
         squares = np.zeros((len(g), 2))
         for index, row in enumerate(to_numpy(g)):
             squares[index, 0] = (row * row).sum()
@@ -122,32 +126,32 @@ class Polytope(LinearConstraint):
                 squares[index, 1] = (normal * row).sum() ** 2 / ((normal * normal).sum() or 1)
         return squares
 
-    def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray:
+    def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
         rhs = self.rhs() if rhs is None else rhs
-        x = self._program().maximize(g, rhs)[0]
+        x = self._program().maximize(g, rhs).x
         if self._linear.is_uneven and not self._linear.holds(x, rhs):
             raise ProjectionError("HiGHS left the set, whose numbers span too many magnitudes")
         return x
 
-    def support_bound(self, g: np.ndarray) -> float:
+    def support_bound(self, g: Array) -> float:
         # Weak duality holds for any multipliers, so the solver's tolerance cannot falsify this.
         rhs = self.rhs()
-        duals = self._program().maximize(g, rhs)[1]
+        duals = self._program().maximize(g, rhs).duals
         reduced = g - self._linear.matrix.T @ duals
         lower, upper = self.bounding_box(self._n)
         return float(duals @ rhs + np.maximum(reduced * lower, reduced * upper).sum())
 
-    def bounding_box(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def bounding_box(self, n: int) -> tuple[Array, Array]:
         return self._derived("bounds", self._find_bounds)
 
-    def _find_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def _find_bounds(self) -> tuple[Array, Array]:
         lower = self._linear.lower.copy()
         self._solve_for_missing(lower, -1)
         upper = self._linear.implied_upper(self.rhs(), lower)
         self._solve_for_missing(upper, 1)
         return lower, upper
 
-    def _reordered(self, order: np.ndarray) -> dict[str, Any]:
+    def _reordered(self, order: Array) -> dict[str, object]:
         old = self._linear
         form = LinearForm(
             old.matrix[:, order], old.equal, old.lower[order], old.upper[order], old.precision
@@ -156,16 +160,41 @@ class Polytope(LinearConstraint):
         return {"_linear": form}
 
 
-def _exclude_infinite(matrix: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[Any, Any]:
+def _stacked(
+    blocks: list[_Rows], lower: Array, upper: Array, precision: tuple[float, float]
+) -> LinearForm:
+    matrices = [rows.matrix for rows in blocks]
+    sizes = {matrix.shape[1] for matrix in matrices} | set(lower.shape)
+    if len(sizes) > 1 or 0 in sizes:
+        raise ValueError(f"shape mismatch: A, A_eq, lower and upper have sizes {sorted(sizes)}")
+    n = sizes.pop()
+    has_sparse = any(map(sp.issparse, matrices))
+    matrix = sp.vstack(matrices, format="csr") if has_sparse else np.vstack(matrices)
+    equal = np.concatenate([np.full(rows.matrix.shape[0], rows.are_equalities) for rows in blocks])
+    lower, upper = _exclude_infinite(matrix, lower + np.zeros(n), upper + np.zeros(n))
+    return LinearForm(matrix, equal, lower, upper, precision)
+
+
+def _limit_index(blocks: list[_Rows]) -> Array:
+    """Where each row finds its limit in the flat data, which may hold one number for many."""
+    places, start = [], 0
+    for rows in blocks:
+        count = rows.matrix.shape[0]
+        places.append(start + np.arange(count) if rows.limits.ndim else np.full(count, start))
+        start += rows.limits.numel()
+    return np.concatenate(places)
+
+
+def _exclude_infinite(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Zero the infinite entries of `matrix`; return bounds that keep their coordinates at 0."""
-    values = matrix.data if sp.issparse(matrix) else matrix
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
     if (values == -np.inf).any():
         raise ValueError(
             "A has an infinite value, -inf; only +inf, which excludes an item, will do"
         )
     infinite = values == np.inf
     excluded = np.zeros(len(lower), bool)
-    excluded[matrix.indices[infinite] if sp.issparse(matrix) else infinite.any(0)] = True
+    excluded[infinite.any(0) if isinstance(matrix, np.ndarray) else matrix.indices[infinite]] = True
     refuse(excluded & (lower > 0), "lower", "a positive value", ", where A has an infinite cost")
     values[infinite] = 0
     return np.where(excluded, 0, lower), np.where(excluded, 0, upper)

@@ -1,39 +1,44 @@
 """The projection that every set has: a cvxpylayers QP that checks its own answer."""
 
 import threading
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import to_numpy
-from .._memory import require_memory
-from .._warn import recorded_warnings
+from .._support.arrays import Array, to_numpy
+from .._support.memory import require_memory
+from .._support.messages import recorded_warnings
 from .base import ProjectionError
-from .derivative import Differentiate, Solved
+from .derivative import Differentiate, LayerCall, Solved
+from .interfaces import Expression, Statement
 
+Options = dict[str, str | float]
 # The default tolerances leave points infeasible by 1e-4, and each solver has sets that defeat it.
 _CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-_SOLVERS: tuple[dict[str, Any], ...] = (
+_SOLVERS: tuple[Options, ...] = (
     {"solve_method": "SCS", "eps": 1e-11, "max_iters": 20_000},
     {"solve_method": "Clarabel"},
     {"solve_method": "SCS", "eps": 1e-9, "max_iters": 200_000},
 )
+# What an answer must meet, relative to the set's size.
 _FEASIBILITY = 1e-8
 _OPTIMALITY = 1e-7
+_LEAST_SIZE = 1e-9  # a smaller set may be a single point at 0, with the solver's error
 # diffcp's dense derivative is cubic in the size, and its default, LSQR, is only good to 1e-2.
 _DENSE_UP_TO = 2_000
+_BYTES_PER_PAIR = 16  # cvxpy's compiler indexes every pair of a variable and a parameter
 
 
 class Stated(Protocol):
     """What the QP needs of a set; `BuiltIn` describes the methods."""
 
-    def rhs(self) -> np.ndarray: ...
-    def statement(self, x: Any, rhs: Any) -> list[Any]: ...
-    def violation(self, x: np.ndarray, rhs: np.ndarray, eps: float) -> float: ...
-    def maximizer(self, g: np.ndarray, rhs: np.ndarray | None = None) -> np.ndarray: ...
-    def polish(self, x: np.ndarray, rhs: np.ndarray, masked: np.ndarray) -> np.ndarray: ...
+    def rhs(self) -> Array: ...
+    def statement(self, x: Expression, rhs: "Expression | Array") -> Statement: ...
+    def violation(self, x: Array, rhs: Array, eps: float) -> float: ...
+    def maximizer(self, g: Array, rhs: Array | None = None) -> Array: ...
+    def polish(self, x: Array, rhs: Array, masked: Array) -> Array: ...
     def forget_warm_start(self) -> None: ...
 
 
@@ -44,13 +49,15 @@ class ProjectionQP:
         import cvxpy as cp
         from cvxpylayers.torch import CvxpyLayer
 
-        # cvxpy's compiler indexes every pair of a variable and a parameter.
-        require_memory(16 * n * n, f"the QP for n={n}", "use a set with an exact projection")
+        require_memory(
+            _BYTES_PER_PAIR * n * n, f"the QP for n={n}", "use a set with an exact projection"
+        )
         self.constraint = constraint
         self.radius = _typical_size(constraint, n)
         x, y, curvature = cp.Variable(n), cp.Parameter(n), cp.Parameter(nonneg=True)
         self.parameters = {"y": y, "curvature": curvature}
-        if width := len(constraint.rhs()):
+        width = len(constraint.rhs())
+        if width:
             self.parameters["rhs"] = cp.Parameter(width)
         stated = constraint.statement(self.radius * x, self.parameters.get("rhs"))
         for index, row in enumerate(stated):
@@ -63,7 +70,8 @@ class ProjectionQP:
             stated.append(cp.multiply(self.parameters["mask"], x) == 0)
         # Stated as ‖x − y‖², the size of y would enter a cone and ruin the solver's accuracy.
         problem = cp.Problem(cp.Minimize(curvature * cp.sum_squares(x) / 2 - y @ x), stated)
-        self.problem, self.x, self.lock = problem, x, threading.Lock()
+        self.problem, self.x = problem, x
+        self.lock = threading.Lock()
         self.layer = CvxpyLayer(problem, list(self.parameters.values()), [x])
         cones = self.layer.ctx.solver_ctx.dims
         self.has_power_cone = bool(cones.p3d)
@@ -74,8 +82,9 @@ class ProjectionQP:
 
     def __call__(self, y: Tensor, rhs: Tensor) -> Tensor:
         points = y.cpu().double()
-        rows = zip(points, rhs.expand(len(points), -1))
-        return torch.stack([self._solve(row, *pair) for row, pair in enumerate(rows)]).to(y)
+        sides = rhs.expand(len(points), -1)
+        solved = [self._solve(row, *pair) for row, pair in enumerate(zip(points, sides))]
+        return torch.stack(solved).to(y)
 
     def _solve(self, row: int, y: Tensor, rhs: Tensor) -> Tensor:
         masked = y == -torch.inf
@@ -85,7 +94,7 @@ class ProjectionQP:
         if not needs_grad:
             return torch.from_numpy(x)
 
-        def project(point: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        def project(point: Array, sides: Array) -> Array:
             return self._find(row, torch.from_numpy(point), torch.from_numpy(sides), masked)[0]
 
         solved = Solved(x, graph, project, self.radius, self.is_curved, self.has_power_cone)
@@ -93,25 +102,14 @@ class ProjectionQP:
 
     def _find(
         self, row: int, y: Tensor, rhs: Tensor, masked: Tensor, with_graph: bool = False
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[Array, LayerCall | None]:
         """The first answer that passes the checks, and the layer's graph for it if it has one."""
         from diffcp import SolverError
 
-        problem, failures = (to_numpy(y), to_numpy(rhs), masked.numpy()), []
-        for options in _SOLVERS:
-            options = {**options, "mode": self.mode} if with_graph else dict(options)
+        failures = []
+        for solver in _SOLVERS:
             try:
-                with recorded_warnings() as caught, torch.enable_grad():
-                    inputs = [t.detach().requires_grad_(with_graph) for t in (y, rhs)]
-                    solved = self._call_layer(inputs[0], inputs[1], masked, options)
-                x = to_numpy(solved)
-                if any("Inaccurate" in str(warning.message) for warning in caught):
-                    raise ProjectionError("the iteration limit was reached")
-                if not np.isfinite(x).all():
-                    raise ProjectionError("the answer is not finite")
-                polished = self.constraint.polish(np.where(problem[2], 0, x), *problem[1:])
-                self._check(x, polished, *problem)
-                return polished, (solved, inputs) if solved.requires_grad else None
+                return self._try_solver(solver, y, rhs, masked, with_graph)
             except (SolverError, ProjectionError) as error:
                 failures.append(str(error))
         if "infeasible" in failures[0].lower():
@@ -119,7 +117,23 @@ class ProjectionQP:
             raise ValueError(f"the set is empty for row {row} of y, with {cause}")
         raise ProjectionError(f"the projection of row {row} failed: {'; '.join(failures)}")
 
-    def _call_layer(self, y: Tensor, rhs: Tensor, masked: Tensor, options: Any) -> Tensor:
+    def _try_solver(
+        self, solver: Options, y: Tensor, rhs: Tensor, masked: Tensor, with_graph: bool
+    ) -> tuple[Array, LayerCall | None]:
+        options = {**solver, "mode": self.mode} if with_graph else dict(solver)
+        with recorded_warnings() as caught, torch.enable_grad():
+            y, rhs = y.detach().requires_grad_(with_graph), rhs.detach().requires_grad_(with_graph)
+            output = self._call_layer(y, rhs, masked, options)
+        x, sides, mask = to_numpy(output), to_numpy(rhs), masked.numpy()
+        if any("Inaccurate" in str(warning.message) for warning in caught):
+            raise ProjectionError("the iteration limit was reached")
+        if not np.isfinite(x).all():
+            raise ProjectionError("the answer is not finite")
+        polished = self.constraint.polish(np.where(mask, 0, x), sides, mask)
+        self._check(x, polished, to_numpy(y), sides, mask)
+        return polished, LayerCall(output, [y, rhs]) if output.requires_grad else None
+
+    def _call_layer(self, y: Tensor, rhs: Tensor, masked: Tensor, options: Options) -> Tensor:
         # Dividing the objective by the size of y changes no answer and keeps its terms near 1.
         size = max(1.0, float(y.detach().abs().max()) / self.radius)
         values = {
@@ -129,13 +143,12 @@ class ProjectionQP:
             "mask": masked.double(),
         }
         if options["solve_method"] == "Clarabel":
-            return torch.from_numpy(
-                self._call_clarabel({k: to_numpy(v) for k, v in values.items()})
-            )
+            arrays = {name: to_numpy(value) for name, value in values.items()}
+            return torch.from_numpy(self._call_clarabel(arrays))
         (x,) = self.layer(*(values[name] for name in self.parameters), solver_args=options)
         return self.radius * x
 
-    def _call_clarabel(self, values: dict[str, Any]) -> np.ndarray:
+    def _call_clarabel(self, values: dict[str, Array]) -> Array:
         """Through cvxpy, because diffcp passes Clarabel's answer on whatever its status."""
         import cvxpy as cp
 
@@ -152,11 +165,11 @@ class ProjectionQP:
 
     def _check(
         self,
-        x: np.ndarray,
-        polished: np.ndarray,
-        y: np.ndarray,
-        rhs: np.ndarray,
-        masked: np.ndarray,
+        x: Array,
+        polished: Array,
+        y: Array,
+        rhs: Array,
+        masked: Array,
     ) -> None:
         """Raise if `x` is not the projection of `y`; solvers do not always report failure."""
         tolerance = _FEASIBILITY * self.radius
@@ -176,4 +189,4 @@ def _typical_size(constraint: Stated, n: int) -> float:
     constraint.forget_warm_start()
     ramp = np.linspace(1, 2, n)
     size = max(np.abs(constraint.maximizer(sign * ramp)).max() for sign in (1, -1))
-    return float(size) if size > 1e-9 else 1.0
+    return float(size) if size > _LEAST_SIZE else 1.0

@@ -6,15 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import like, to_numpy
-from .._warn import warn
+from .._support.arrays import Array, like, to_numpy
+from .._support.messages import warn
 from ..constraints import Constraint
 from ..objectives import Objective
 from .diagnostics import compare_gradients, ordered_pairs
 from .oracle import Oracle
 
-_SHRINKS = (0.0, 0.3, 0.5, 0.7, 0.85, 1.0)
-_SPOT_CHECKS = 12
+_SHRINKS = (0.0, 0.3, 0.5, 0.7, 0.85, 1.0)  # the points p, as factors on x
+_CONCAVE_SHRINKS = _SHRINKS[-2:]  # near its peak, a concave f's own tangent is the best bound
+_SPOT_CHECKS = 12  # random pairs of points, on which a user's f must keep the assumptions
+_BOX_TOLERANCE = 1e-9
+_GAMMA_TOLERANCE = 1e-6
+_ROUNDINGS = 16  # added to a bound, so that it stays one
 
 
 def gradient_bound(oracle: Oracle, constraint: Constraint, x: Tensor, gamma: float) -> float | None:
@@ -24,19 +28,19 @@ def gradient_bound(oracle: Oracle, constraint: Constraint, x: Tensor, gamma: flo
     """
     f, n = oracle.f, x.shape[-1]
     lower, upper = constraint.bounding_box(n)
-    if lower.min() < -1e-9:
+    if lower.min() < -_BOX_TOLERANCE:
         return None
-    is_proven = isinstance(f, Objective) and f.is_proven and upper.max() <= 1 + 1e-9
+    is_proven = isinstance(f, Objective) and f.is_proven and upper.max() <= 1 + _BOX_TOLERANCE
     if is_proven:
-        x, gamma = x.double() if x.is_cpu else x, 1.0
-    # Near its peak, a concave f's own tangent is the best bound.
+        x = x.double() if x.is_cpu else x
+        gamma = 1.0
     is_concave = isinstance(f, Objective) and is_proven and f.is_concave
-    points = [x * shrink for shrink in (_SHRINKS[-2:] if is_concave else _SHRINKS)]
+    points = [x * shrink for shrink in (_CONCAVE_SHRINKS if is_concave else _SHRINKS)]
     top = like(torch.from_numpy(upper.copy()), x).expand_as(x)
     if not is_proven and not _passes_spot_checks(oracle, points, top, gamma):
         return None
 
-    def support(rows: np.ndarray) -> float:
+    def support(rows: Array) -> float:
         return sum(constraint.support_bound(row) for row in rows)
 
     bounds = []
@@ -47,7 +51,7 @@ def gradient_bound(oracle: Oracle, constraint: Constraint, x: Tensor, gamma: flo
             gain = support(g * (1 - p / np.where(upper > 0, upper, 1)).clip(0)) / gamma
             if is_concave:
                 gain = min(gain, support(g) - (g * p).sum())
-            rounding = 16 * torch.finfo(x.dtype).eps * (abs(value) + abs(gain))
+            rounding = _ROUNDINGS * torch.finfo(x.dtype).eps * (abs(value) + abs(gain))
             bounds.append(float(value + gain + rounding))
     return min(bounds, default=None)
 
@@ -58,7 +62,7 @@ def _passes_spot_checks(oracle: Oracle, points: list[Tensor], top: Tensor, gamma
         report = compare_gradients(oracle, pairs)
     except (ValueError, RuntimeError):  # f is not defined on the whole box, as the bound needs
         return False
-    if report.gamma is not None and report.gamma >= gamma * (1 - 1e-6):
+    if report.gamma is not None and report.gamma >= gamma * (1 - _GAMMA_TOLERANCE):
         return True
     cause = "is not monotone" if report.gamma is None else f"has gamma ≤ {report.gamma:.3g}"
     warn(

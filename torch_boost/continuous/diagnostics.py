@@ -2,13 +2,28 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, integer, seed_or_draw
+from .._support.arrays import ArrayLike
+from .._support.inputs import as_tensor, integer, seed_or_draw
 from ..objectives import Objective
-from .oracle import Oracle, Utility
+from ..surrogate import Utility
+from .oracle import Oracle
+
+_CORNER_EVERY = 3  # of the random pairs, so many have one that is a pair of subsets
+_LEAST_LEVEL = 1e-3
+# Slopes may differ by these roundings of their own size, and of the largest slope's.
+_OWN_ROUNDINGS, _OTHERS_ROUNDINGS, _LEAST_SLACK = 64, 4, 1e-12
+
+
+class _Probed(NamedTuple):
+    """One side of all the pairs: the points, and a row of slopes for each."""
+
+    points: list[Tensor]
+    slopes: Tensor
 
 
 @dataclass(frozen=True)
@@ -54,7 +69,7 @@ def check_objective(
     f: Utility,
     n: int | None = None,
     *,
-    upper: object = 1.0,
+    upper: ArrayLike = 1.0,
     samples: int = 200,
     seed: int | None = None,
 ) -> Report:
@@ -89,40 +104,51 @@ def ordered_pairs(
     generator = torch.Generator().manual_seed(seed)
     yield torch.zeros_like(top), top
     for index in range(count):
+        # y has the mean `level`, and x is lower in a share `changed` of its entries.
         level, changed = torch.rand(2, generator=generator, device="cpu").tolist()
-        a, b, c = torch.rand(3, *top.shape, generator=generator, dtype=torch.float64, device="cpu")
-        if only_corners or index % 3 == 0:
-            y = (a < level).double()
-            x = y * (c > changed)
+        heights, factors, coins = torch.rand(
+            3, *top.shape, generator=generator, dtype=torch.float64, device="cpu"
+        )
+        if only_corners or index % _CORNER_EVERY == 0:
+            y = (heights < level).double()
+            x = y * (coins > changed)
         else:
-            y = a ** (1 / max(level, 1e-3) - 1)
-            x = torch.where(c < changed, y * b, y)
+            y = heights ** (1 / max(level, _LEAST_LEVEL) - 1)
+            x = torch.where(coins < changed, y * factors, y)
         yield x.to(top) * top, y.to(top) * top
 
 
 def compare_gradients(oracle: Oracle, pairs: Iterable[tuple[Tensor, Tensor]]) -> Report:
-    found = [(x, y, oracle.probe(x)[1].flatten(), oracle.probe(y)[1].flatten()) for x, y in pairs]
-    low, high = (torch.stack([pair[side] for pair in found]).cpu().double() for side in (2, 3))
-    for x, y, at_x, at_y in found:
-        if at_x.isnan().any() or at_y.isnan().any():
-            raise ValueError(f"the gradient of f is NaN at {x if at_x.isnan().any() else y}")
+    """Look for negative slopes, and for slopes that grow from x to y, among pairs x ≤ y."""
+    low, high = _probe(oracle, pairs)
     # Each coordinate's own scale, but no less than what cancellation in the others can leave.
-    sizes = torch.cat([low, high]).nan_to_num(0, 0, 0).abs().amax(0)
-    eps = torch.finfo(found[0][0].dtype).eps
-    slack = max(64 * eps, 1e-12) * sizes + 4 * eps * sizes.max()
+    sizes = torch.cat([low.slopes, high.slopes]).nan_to_num(0, 0, 0).abs().amax(0)
+    eps = torch.finfo(low.points[0].dtype).eps
+    slack = max(_OWN_ROUNDINGS * eps, _LEAST_SLACK) * sizes + _OTHERS_ROUNDINGS * eps * sizes.max()
 
-    def worst(
-        kind: str, excess: Tensor, at_x: Tensor, at_y: Tensor, y_side: int = 1
-    ) -> Counterexample | None:
-        excess = (excess - slack).nan_to_num(0)
-        row, index = divmod(int(excess.argmax()), excess.shape[1])
-        if excess[row, index] <= 0:
-            return None
-        slopes = float(at_x[row, index]), float(at_y[row, index])
-        return Counterexample(kind, found[row][0], found[row][y_side], index, *slopes)
+    growth = high.slopes - low.slopes
+    falls = _worst("monotonicity", -high.slopes - slack, low, high)
+    falls = falls or _worst("monotonicity", -low.slopes - slack, low, low)
+    grows = _worst("diminishing returns", growth - slack, low, high)
+    ratios = (low.slopes.clamp_min(0) / high.slopes)[growth > slack]
+    gamma = float(ratios.min()) if len(ratios) else 1.0
+    return Report(falls is None, grows is None, None if falls else gamma, falls or grows)
 
-    falls = worst("monotonicity", -high, low, high) or worst("monotonicity", -low, low, low, 0)
-    grows = worst("diminishing returns", high - low, low, high)
-    ratios = (low.clamp_min(0) / high)[high - low > slack]
-    gamma = None if falls else float(ratios.min()) if len(ratios) else 1.0
-    return Report(falls is None, grows is None, gamma, falls or grows)
+
+def _probe(oracle: Oracle, pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[_Probed, _Probed]:
+    points = [point for pair in pairs for point in pair]  # x and y in turn
+    slopes = torch.stack([oracle.probe(point)[1].flatten() for point in points]).cpu().double()
+    for point, slope in zip(points, slopes):
+        if slope.isnan().any():
+            raise ValueError(f"the gradient of f is NaN at {point}")
+    return _Probed(points[::2], slopes[::2]), _Probed(points[1::2], slopes[1::2])
+
+
+def _worst(kind: str, excess: Tensor, x: _Probed, y: _Probed) -> Counterexample | None:
+    """The pair and coordinate with the largest `excess`, if that is positive."""
+    excess = excess.nan_to_num(0)
+    pair, index = divmod(int(excess.argmax()), excess.shape[1])
+    if excess[pair, index] <= 0:
+        return None
+    slope_at_x, slope_at_y = float(x.slopes[pair, index]), float(y.slopes[pair, index])
+    return Counterexample(kind, x.points[pair], y.points[pair], index, slope_at_x, slope_at_y)

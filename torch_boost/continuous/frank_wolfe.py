@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._inputs import integer, number, wide_dtype
+from .._support.arrays import wide_dtype
+from .._support.inputs import integer, number
 from ..constraints.base import extreme_point
 from ..surrogate import quadrature
-from .job import Job
+from .oracle import OfflineJob
 
 # Maps the step t (from 1) and the current point to the direction to maximize along.
 Direction = Callable[[int, Tensor], Tensor]
@@ -20,13 +21,13 @@ def averaging_rate(t: int) -> float:
     return (t + 3) ** (-2 / 3)
 
 
-def continuous_greedy(job: Job, *, samples: int = 1) -> Iterator[Tensor]:
+def continuous_greedy(job: OfflineJob, *, samples: int = 1) -> Iterator[Tensor]:
     """CG (Bian et al., 2017) follows ∇f(x)."""
     samples = integer(samples, "samples")
     return _greedy(job, lambda t, x: job.oracle.gradient(x, samples))
 
 
-def stochastic_continuous_greedy(job: Job, *, samples: int = 1) -> Iterator[Tensor]:
+def stochastic_continuous_greedy(job: OfflineJob, *, samples: int = 1) -> Iterator[Tensor]:
     """SCG (Mokhtari et al., 2018) follows a running average of the gradients."""
     samples, average = integer(samples, "samples"), torch.zeros_like(job.x0)
     return _greedy(
@@ -35,7 +36,7 @@ def stochastic_continuous_greedy(job: Job, *, samples: int = 1) -> Iterator[Tens
 
 
 def stochastic_continuous_greedy_pp(
-    job: Job, *, first_samples: int | None = None, samples: int | None = None
+    job: OfflineJob, *, first_samples: int | None = None, samples: int | None = None
 ) -> Iterator[Tensor]:
     """SCG++ (Hassani et al., 2020) carries ∇f(0) along by Hessian-vector products.
 
@@ -43,7 +44,8 @@ def stochastic_continuous_greedy_pp(
     """
     first = integer(job.steps**2 if first_samples is None else first_samples, "first_samples")
     later = integer(job.steps if samples is None else samples, "samples")
-    rng, estimate, previous = random.Random(job.seed), job.x0, job.x0
+    rng = random.Random(job.seed)
+    estimate = previous = job.x0  # both are replaced at the first step
 
     def direction(t: int, x: Tensor) -> Tensor:
         nonlocal estimate, previous
@@ -59,13 +61,13 @@ def stochastic_continuous_greedy_pp(
     return _greedy(job, direction)
 
 
-def frank_wolfe(job: Job, *, lr: float | None = None) -> Iterator[Tensor]:
+def frank_wolfe(job: OfflineJob, *, lr: float | None = None) -> Iterator[Tensor]:
     """Classical FW (Bian et al., 2020) follows ∇f(x), with step 2/(t + 1) by default."""
     return _frank_wolfe(job, lambda t, x: job.oracle.gradient(x), lr)
 
 
 def nonoblivious_frank_wolfe(
-    job: Job, *, lr: float | None = None, points: int = 10
+    job: OfflineJob, *, lr: float | None = None, points: int = 10
 ) -> Iterator[Tensor]:
     """Non-oblivious FW (Mitra et al., 2021) follows a quadrature of the surrogate's gradient."""
     nodes = quadrature(job.gamma, points)
@@ -76,7 +78,7 @@ def nonoblivious_frank_wolfe(
     return _frank_wolfe(job, direction, lr)
 
 
-def _greedy(job: Job, direction: Direction) -> Iterator[Tensor]:
+def _greedy(job: OfflineJob, direction: Direction) -> Iterator[Tensor]:
     """From 0, add v/T for T steps; out of time, add all that remains at once."""
     x, total = torch.zeros_like(job.x0), _precise(torch.zeros_like(job.x0))
     for t in range(1, job.steps + 1):
@@ -89,7 +91,7 @@ def _greedy(job: Job, direction: Direction) -> Iterator[Tensor]:
             return
 
 
-def _frank_wolfe(job: Job, direction: Direction, lr: float | None) -> Iterator[Tensor]:
+def _frank_wolfe(job: OfflineJob, direction: Direction, lr: float | None) -> Iterator[Tensor]:
     if lr is not None and number(lr, "lr", positive=True) > 1:
         raise ValueError(f"lr must be at most 1 for the iterates to be feasible, got {lr}")
     x, precise = job.x0, _precise(job.x0)

@@ -1,23 +1,31 @@
-"""A utility as the offline methods see it: values, gradients and a count of them."""
+"""What an offline method is given: its job, with the utility's values and counted gradients."""
 
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..constraints.base import Constraint
 from ..objectives import Objective
 from ..surrogate import Utility
+
+# Repeated calls show noise if they differ by more than these roundings. Half precision gets only
+# those of about float32, or it would hide all noise.
+_NOISE_CALLS, _NOISE_ROUNDINGS, _COARSEST_EPS = 3, 16, 1e-6
 
 
 class Oracle:
     def __init__(self, f: Utility, time_limit: float | None = None) -> None:
         if not callable(f):
             raise TypeError(f"f must map a tensor to a scalar tensor, got {type(f).__name__}")
-        self.f, self.calls, self.is_noisy = f, 0, False
+        self.f = f
+        self.calls = 0  # of the gradient
+        self.is_noisy = False
         self._deadline = math.inf if time_limit is None else time.monotonic() + time_limit
-        self._known: list[tuple[Tensor, float]] = []
+        self._known: list[tuple[Tensor, float]] = []  # the last two points, with their values
 
     @property
     def is_out_of_time(self) -> bool:
@@ -71,15 +79,13 @@ class Oracle:
         if isinstance(self.f, Objective) and (self.f.is_proven or self.f.is_sampled):
             self.is_noisy = self.f.is_sampled  # a built-in objective knows
             return
-        first = self.probe(x)
-        slack = 16 * min(torch.finfo(x.dtype).eps, 1e-6)
-        for _ in range(3):
+        first_value, first_slope = self.probe(x)
+        slack = _NOISE_ROUNDINGS * min(torch.finfo(x.dtype).eps, _COARSEST_EPS)
+        size = first_slope.nan_to_num(0, 0, 0).abs().max()
+        for _ in range(_NOISE_CALLS):
             value, slope = self.probe(x)
-            size = first[1].nan_to_num(0, 0, 0).abs().max()
-            if (
-                abs(value - first[0]) > slack * abs(value)
-                or ((slope - first[1]).abs() > slack * size).any()
-            ):
+            value_differs = abs(value - first_value) > slack * abs(value)
+            if value_differs or ((slope - first_slope).abs() > slack * size).any():
                 self.is_noisy = True
 
     def _mean(self, draw: Callable[[], Tensor], samples: int) -> Tensor:
@@ -113,3 +119,14 @@ class Oracle:
         return torch.autograd.grad(
             value, x, create_graph=create_graph, retain_graph=True, materialize_grads=True
         )[0]
+
+
+@dataclass(frozen=True)
+class OfflineJob:
+    oracle: Oracle
+    constraint: Constraint
+    x0: Tensor
+    steps: int
+    gamma: float
+    monotone: bool
+    seed: int

@@ -1,25 +1,44 @@
 """Whole runs of projected ascent: plain, or boosted and then refined. Each yields its iterates."""
 
-import statistics
+import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..constraints.base import projected
 from ..optim import AutoBoost, BoostedAscent
-from .job import Job
+from ..optim.auto.scout import is_positive
+from .oracle import OfflineJob
 
-_FINALIST_SAMPLES = 16
-_CLIMB_FROM = 60  # steps; in a shorter run a line search gets further on an exact f
+_AUTO_FROM = 60  # steps; in a shorter run a line search gets further on an exact f
+_BOOSTED_PART = 5  # before `AutoBoost`, one step in so many is boosted
 _LEAST_BOOSTED = 20  # steps; fewer may not get out of a trap
-_LONGEST_STEP = 1e3  # in diameters; the projection of a longer one is a vertex already
+_AUTO_SHARE = 3 / 4  # of the later steps on an exact f; the line search has the rest
+# A noisy run's last point gives way only if it is worse by so many standard errors.
+_FINALIST_SAMPLES, _STANDARD_ERRORS = 16, 2.5
+# The line search's steps are in diameters. The projection of a longer one is a vertex already.
+_SHORTEST_STEP, _LONGEST_STEP = 1e-12, 1e3
+_LENGTHEN, _SHORTEN = 2, 4  # after a step that is kept, and one that is not
+
+
+class _Best:
+    """The best point that it has been shown. For a noisy f that is the last one."""
+
+    def __init__(self, job: OfflineJob) -> None:
+        self._oracle = job.oracle
+        self.point, self._value = job.x0, -math.inf
+
+    def show(self, x: Tensor) -> None:
+        if self._oracle.is_noisy:
+            self.point = x
+        elif self._oracle.value(x) >= self._value:
+            self.point, self._value = x, self._oracle.value(x)
 
 
 def plain_ascent(
-    job: Job, *, lr: float = 1.0, adaptive: bool = True, samples: int = 1
+    job: OfflineJob, *, lr: float = 1.0, adaptive: bool = True, samples: int = 1
 ) -> Iterator[Tensor]:
     """GA: x ← project(x + η·∇f(x))."""
     optimizer = _optimizer(job, boost=False, lr=lr, adaptive=adaptive, samples=samples)
@@ -27,58 +46,77 @@ def plain_ascent(
 
 
 def boost_and_refine(
-    job: Job, *, lr: float = 1.0, adaptive: bool = True, samples: int = 1
+    job: OfflineJob, *, lr: float = 1.0, adaptive: bool = True, samples: int = 1
 ) -> Iterator[Tensor]:
     """Boosted steps protect the worst case but do not find f's own peak; steps on f then do.
 
     Those are `AutoBoost`'s, unless the options ask for the paper's own step.
     """
-    oracle = job.oracle
-    climbs = adaptive and samples == 1 and (oracle.is_noisy or job.steps >= _CLIMB_FROM)
-    half = (job.steps + 1) // 2
-    boosted = max(job.steps // 5, min(half, _LEAST_BOOSTED)) if climbs else half
+    is_noisy = job.oracle.is_noisy
+    uses_auto = adaptive and samples == 1 and (is_noisy or job.steps >= _AUTO_FROM)
+    boosted_steps = (job.steps + 1) // 2
+    if uses_auto:
+        boosted_steps = max(job.steps // _BOOSTED_PART, min(boosted_steps, _LEAST_BOOSTED))
+    later_steps = job.steps - boosted_steps
+
+    best = _Best(job)
     optimizer = _optimizer(job, boost=True, lr=lr, adaptive=adaptive, samples=samples)
-    iterates, start, start_value = _iterates(job, optimizer), job.x0, -torch.inf
-    for step, x in enumerate(islice(iterates, boosted)):
-        if not job.monotone:
-            (guaranteed,) = optimizer.solution()
-            x = guaranteed if oracle.is_noisy else max(x, guaranteed, key=oracle.value)
-        # Early iterates may still be at the local maximum that boosting is there to leave.
-        if oracle.is_noisy or (step >= boosted // 2 and oracle.value(x) >= start_value):
-            start, start_value = x, 0 if oracle.is_noisy else oracle.value(x)
-        yield x
-    left = job.steps - boosted
-    if climbs:
-        group = {"params": [start.clone().requires_grad_()], "boost": False}
-        climber = AutoBoost([group], job.constraint, lr, maximize=True, seed=job.seed)
-        iterates = _iterates(job, climber)
+    yield from _boost(job, optimizer, boosted_steps, best)
+
+    if uses_auto:
+        group = {"params": [best.point.clone().requires_grad_()], "boost": False}
+        on_f = _iterates(job, AutoBoost([group], job.constraint, lr, maximize=True, seed=job.seed))
     else:
         optimizer.param_groups[0]["boost"] = False
-    if oracle.is_noisy and left:
-        yield from islice(iterates, left - 1)
-        yield _unless_clearly_worse(job, next(iterates), start)
-    elif not oracle.is_noisy:
-        climbed = 3 * left // 4 if climbs else 0
-        for x in islice(iterates, climbed):
-            if oracle.value(x) >= start_value:
-                start, start_value = x, oracle.value(x)
+        on_f = _iterates(job, optimizer)
+    if not is_noisy:
+        auto_steps = int(_AUTO_SHARE * later_steps) if uses_auto else 0
+        for x in islice(on_f, auto_steps):
+            best.show(x)
             yield x
-        yield from islice(_refine(job, start), left - climbed)
+        yield from islice(_line_search(job, best.point), later_steps - auto_steps)
+    elif later_steps:
+        yield from islice(on_f, later_steps - 1)
+        yield _unless_clearly_worse(job, next(on_f), fallback=best.point)
 
 
-def _unless_clearly_worse(job: Job, x: Tensor, fallback: Tensor) -> Tensor:
+def _boost(job: OfflineJob, optimizer: BoostedAscent, steps: int, best: _Best) -> Iterator[Tensor]:
+    """The steps on the surrogate."""
+    oracle = job.oracle
+    for step, iterate in enumerate(islice(_iterates(job, optimizer), steps)):
+        x = iterate
+        if not job.monotone:
+            (guaranteed,) = optimizer.solution()
+            x = guaranteed if oracle.is_noisy else max(iterate, guaranteed, key=oracle.value)
+        # Early iterates may still be at the local maximum that boosting is there to leave.
+        if step >= steps // 2:
+            best.show(x)
+        yield x
+
+
+def _unless_clearly_worse(job: OfflineJob, x: Tensor, fallback: Tensor) -> Tensor:
     losses = [job.oracle.value(fallback) - job.oracle.value(x) for _ in range(_FINALIST_SAMPLES)]
-    error = statistics.stdev(losses) / len(losses) ** 0.5
-    return fallback if statistics.fmean(losses) > 2.5 * error else x
+    return fallback if is_positive(losses, _STANDARD_ERRORS) else x
 
 
-def _optimizer(job: Job, **options: Any) -> BoostedAscent:
-    gamma, x = job.gamma if job.monotone else 1.0, job.x0.clone().requires_grad_()
-    shared: dict[str, Any] = {"gamma": gamma, "monotone": job.monotone, "seed": job.seed}
-    return BoostedAscent([x], job.constraint, maximize=True, **shared, **options)
+def _optimizer(
+    job: OfflineJob, *, boost: bool, lr: float, adaptive: bool, samples: int
+) -> BoostedAscent:
+    return BoostedAscent(
+        [job.x0.clone().requires_grad_()],
+        job.constraint,
+        lr,
+        gamma=job.gamma if job.monotone else 1.0,
+        adaptive=adaptive,
+        boost=boost,
+        samples=samples,
+        monotone=job.monotone,
+        maximize=True,
+        seed=job.seed,
+    )
 
 
-def _iterates(job: Job, optimizer: BoostedAscent | AutoBoost) -> Iterator[Tensor]:
+def _iterates(job: OfflineJob, optimizer: BoostedAscent | AutoBoost) -> Iterator[Tensor]:
     (x,) = optimizer.param_groups[0]["params"]
 
     def closure() -> None:
@@ -89,7 +127,7 @@ def _iterates(job: Job, optimizer: BoostedAscent | AutoBoost) -> Iterator[Tensor
         yield x.detach().clone()
 
 
-def _refine(job: Job, x: Tensor) -> Iterator[Tensor]:
+def _line_search(job: OfflineJob, x: Tensor) -> Iterator[Tensor]:
     """Plain steps that are kept only if f rises, so what boosting secured is never lost."""
     oracle, length = job.oracle, 1.0
     diameter = job.constraint.diameter(x.shape[-1])
@@ -97,14 +135,15 @@ def _refine(job: Job, x: Tensor) -> Iterator[Tensor]:
     value = oracle.value(x)
     while True:
         size = slope.abs().max()
-        if size > 0 and length > 1e-12:
+        if size > 0 and length > _SHORTEST_STEP:
             direction = slope / size
             trial = projected(job.constraint, x + length * diameter * direction / direction.norm())
             if torch.equal(trial, x):
                 length = 0  # a stationary point
             elif oracle.value(trial) > value:
-                value = oracle.value(trial)
-                x, slope, length = trial, oracle.gradient(trial), min(2 * length, _LONGEST_STEP)
+                x, value = trial, oracle.value(trial)
+                slope = oracle.gradient(x)
+                length = min(_LENGTHEN * length, _LONGEST_STEP)
             else:
-                length /= 4
+                length /= _SHORTEN
         yield x

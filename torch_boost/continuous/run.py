@@ -2,23 +2,23 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, integer, number, seed_or_draw
-from .._labels import aligned, first_labels, labels_of
-from .._progress import Progress
+from .._support.arrays import ArrayLike
+from .._support.inputs import as_tensor, integer, number, seed_or_draw
+from .._support.labels import aligned, first_labels, labels_of
+from .._support.messages import Progress
 from ..constraints.base import Constraint, check_constraint, projected
 from ..objectives import Objective
-from ..surrogate import check_gamma
+from ..surrogate import Utility, check_gamma
 from . import frank_wolfe
 from .bounds import gradient_bound
-from .job import Job
-from .oracle import Oracle, Utility
+from .oracle import OfflineJob, Oracle
 from .projected import boost_and_refine, plain_ascent
 
 _FROM_ZERO: dict[str, Callable[..., Iterator[Tensor]]] = {
@@ -33,7 +33,9 @@ _METHODS: dict[str, Callable[..., Iterator[Tensor]]] = {
     "fw": frank_wolfe.frank_wolfe,
     "nonoblivious-fw": frank_wolfe.nonoblivious_frank_wolfe,
 }
-_VALUE_SAMPLES = 32
+_VALUE_SAMPLES = 32  # for the value of a noisy f
+_INNER_LEVEL = 0.37  # of a point at which noise should show; any that is not special would do
+_ROUNDINGS, _LEAST_SLACK = 64, 1e-8  # by which a value may exceed its bound, as x may the set
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Result:
 def maximize(
     f: Utility,
     constraint: Constraint,
-    x0: Any,
+    x0: ArrayLike,
     *,
     method: str = "boosted",
     steps: int = 200,
@@ -102,15 +104,17 @@ def maximize(
     run = _method(method, options)
     limit = None if time_limit is None else number(time_limit, "time_limit", at_least=0)
     labels = first_labels(f.item_labels if isinstance(f, Objective) else None, labels_of(x0, -1))
-    oracle, start = Oracle(f, limit), as_tensor(aligned(x0, labels, "x0", -1), "x0").detach()
+    oracle = Oracle(f, limit)
+    start = as_tensor(aligned(x0, labels, "x0", -1), "x0").detach()
     constraint = check_constraint(constraint).aligned_to(labels)
     constraint.check_points(start, "x0")
     if not start.isfinite().all():
         raise ValueError("x0 holds NaN or inf")
     constraint.forget_warm_start()
     start = projected(constraint, start)
-    start = start if isinstance(x0, Tensor) else oracle.in_own_precision(start)
-    job = Job(
+    if not isinstance(x0, Tensor):
+        start = oracle.in_own_precision(start)
+    job = OfflineJob(
         oracle,
         constraint,
         start,
@@ -120,7 +124,7 @@ def maximize(
         seed_or_draw(seed),
     )
     # Not at the start itself: at 0, say, a noisy f often gives the same value every time.
-    inner = projected(constraint, torch.full_like(start, 0.37))
+    inner = projected(constraint, torch.full_like(start, _INNER_LEVEL))
     oracle.detect_noise((job.x0 + inner) / 2)
 
     x, history, calls = _follow(job, run(job, **options), method in _FROM_ZERO, progress)
@@ -128,29 +132,36 @@ def maximize(
         oracle.detect_noise(x)
     if oracle.is_noisy:
         return Result(x, oracle.mean_value(x, _VALUE_SAMPLES), None, history, calls, noisy=True)
-    value, bound = oracle.value(x), None
-    if job.monotone and getattr(f, "monotone", True):
-        bound = gradient_bound(oracle, constraint, x, job.gamma)
-    if bound is not None:  # x may exceed the set by rounding; any more refutes the assumptions
-        slack = max(64 * torch.finfo(x.dtype).eps, 1e-8) * abs(value)
-        bound = max(bound, value) if bound >= value - slack else None
-    return Result(x, value, bound, history, calls)
+    value = oracle.value(x)
+    return Result(x, value, _upper_bound(job, x, value), history, calls)
 
 
-def _method(name: str, options: dict[str, Any]) -> Callable[..., Iterator[Tensor]]:
+def _upper_bound(job: OfflineJob, x: Tensor, value: float) -> float | None:
+    if not (job.monotone and getattr(job.oracle.f, "monotone", True)):
+        return None
+    bound = gradient_bound(job.oracle, job.constraint, x, job.gamma)
+    slack = max(_ROUNDINGS * torch.finfo(x.dtype).eps, _LEAST_SLACK) * abs(value)
+    if bound is not None and bound >= value - slack:
+        return max(bound, value)
+    return None  # a bound that is clearly below the value refutes the assumptions
+
+
+def _method(name: str, options: Iterable[str]) -> Callable[..., Iterator[Tensor]]:
     if name not in _METHODS:
         raise ValueError(f"method must be one of {[*_METHODS]}, got {name!r}")
     known = [*inspect.signature(_METHODS[name]).parameters][1:]
-    for option in options.keys() - set(known):
-        raise TypeError(f"method {name!r} takes no option {option!r}; it takes {known}")
+    for option in options:
+        if option not in known:
+            raise TypeError(f"method {name!r} takes no option {option!r}; it takes {known}")
     return _METHODS[name]
 
 
 def _follow(
-    job: Job, iterates: Iterator[Tensor], from_zero: bool, progress: bool | None
+    job: OfflineJob, iterates: Iterator[Tensor], from_zero: bool, progress: bool | None
 ) -> tuple[Tensor, list[float], list[int]]:
     """Record a run. A method that starts from 0 is feasible only at its end, so it ends itself."""
-    oracle, history, calls = job.oracle, [], []
+    oracle = job.oracle
+    history, calls = [], []
     best, best_value = job.x0, oracle.value(job.x0)
     with Progress("maximize", job.steps, progress) as bar:
         for x in iterates:

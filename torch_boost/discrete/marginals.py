@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._support.arrays import Array
 from ..objectives import SubsetState
 
-Array = np.ndarray
+_UNKNOWN_AT_A_TIME = 16  # single evaluations of unknown gains; few, as they may run out
 
 
 class Marginals:
@@ -36,7 +37,8 @@ class LazyMarginals(Marginals):
         super().__init__(state)
         self._submodular, self._monotone = submodular, monotone
         self._bounds, self._is_exact = np.full(n, np.inf), np.zeros(n, bool)
-        self._alone, self._size = np.full(n, np.inf), 0  # the gains of single items
+        self._alone = np.full(n, np.inf)  # the gains of single items
+        self._size = 0  # of the subset
 
     def bounds(self) -> Array:
         return self._bounds
@@ -49,19 +51,23 @@ class LazyMarginals(Marginals):
     def tighten(self, item: int, priority: Array, is_open: Array) -> bool:
         if self._is_exact[item]:
             return False
-        is_unknown, batch = self._bounds[item] == np.inf, self.state.batch
-        if batch == 1 and not is_unknown:
-            items = np.array([item])
-        else:
-            items = np.flatnonzero(is_open & ~self._is_exact)
-            if is_unknown and batch == 1:  # a few at a time, as the evaluations may run out
-                items = np.union1d(items[self._bounds[items] == np.inf][:16], [item])
-            elif not is_unknown and len(items) > batch:
-                scores = self._bounds[items] * priority[items]
-                scores[(scores > self._bounds[item] * priority[item])] = -np.inf  # they do not fit
-                items = np.append(items[np.argpartition(scores, -batch)[-batch:]], item)
-        self._ask(items)
+        self._ask(self._batch_with(item, priority, is_open))
         return True
+
+    def _batch_with(self, item: int, priority: Array, is_open: Array) -> Array:
+        """The item, and those whose gains are likely to be needed next."""
+        is_unknown, size = self._bounds[item] == np.inf, self.state.batch
+        if size == 1 and not is_unknown:
+            return np.array([item])
+        inexact = np.flatnonzero(is_open & ~self._is_exact)
+        if size == 1:
+            unknown = inexact[self._bounds[inexact] == np.inf]
+            return np.union1d(unknown[:_UNKNOWN_AT_A_TIME], [item])
+        if is_unknown or len(inexact) <= size:
+            return inexact
+        scores = self._bounds[inexact] * priority[inexact]
+        scores[scores > self._bounds[item] * priority[item]] = -np.inf  # those do not fit
+        return np.append(inexact[np.argpartition(scores, -size)[-size:]], item)
 
     def flipped(self, item: int, change: float | None, is_added: bool) -> None:
         self._size += 1 if is_added else -1
@@ -72,8 +78,11 @@ class LazyMarginals(Marginals):
             # Without the item, another can gain at most what the item did on top of its own.
             slack = -change if change is not None and self._monotone else np.inf
             np.minimum(self._bounds + slack, self._alone, out=self._bounds)
-        self._is_exact[item] = change is not None
-        self._bounds[item] = np.inf if change is None else change if is_added else -change
+        if change is None:
+            self._bounds[item] = np.inf
+        else:
+            self._bounds[item] = change if is_added else -change
+            self._is_exact[item] = True
 
     def _ask(self, items: Array) -> None:
         gains = np.asarray(self.state.gains(items), np.float64)

@@ -3,20 +3,36 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.arrays import Array
+from .._support.precision import rounding_error
 from ..constraints import Box, ConvexSet, CvxpyStatement, Linear, LinearForm, Polytope
 from ..constraints.base import Constraint, check_constraint
 from ..constraints.disjoint import DisjointBudgets
 from ..constraints.exact.budgets import Groups
-from ..constraints.form import rounding_error
 
-Array = np.ndarray
 _NONE_FEASIBLE = "no subset satisfies the constraint, with include and exclude"
+_STATED_SLACK, _SOLVED_SLACK = 1e-9, 1e-6  # in a bound on an item: as stated, or from a solver
+_COUNT_ROUNDING = 1e-12  # so that a limit over a cost that should be 3 is not rounded down to 2
+_SINGLE_ROUNDING = 2e-7  # of a user's `linear_max` in float32
+_REWARD = 100  # times the largest gain, for an item that must be in the subset
+# In nanoseconds, for a call of `maximizer` and for each item or entry in it.
+_OPAQUE_WORK, _OPAQUE_ITEM_WORK = 100_000, 50
+_FILL_WORK, _FILL_ITEM_WORK = 25_000, 15
+_LP_WORK, _LP_ENTRY_WORK = 150_000, 100
+_CONIC_WORK = 2e6
+# The integer program only has to find a feasible subset. Its own tolerance may admit one that ours
+# does not, so a second try has a margin.
+_MILP_OPTIONS = {"time_limit": 30, "mip_rel_gap": 0.5}
+_MILP_MARGIN = 2e-6
+_MILP_INFEASIBLE = 2  # SciPy's status
+_POLL_SECONDS = 0.1
+T = TypeVar("T")
 
 
 class SubsetProblem:
@@ -41,19 +57,31 @@ class SubsetProblem:
         constraint.check_size(n, "the objective")
         constraint.forget_warm_start()
         self.is_linear = self.only_counts = self.has_positive_limit = False
+        # Such a set offers only `project` and `linear_max`.
         self._is_opaque = not isinstance(constraint, Linear | CvxpyStatement)
         self.groups: Array | None = None
-        self.usage, self.limits, self._upper_rows = sp.csc_array((0, n)), np.zeros(0), 0
+        self.usage, self.limits = sp.csc_array((0, n)), np.zeros(0)
+        self._upper_rows = 0  # those that come before the second halves of the equalities
         if isinstance(constraint, Linear):
             form, rhs = constraint.linear_system(n)
             self._read_rows(form, np.asarray(rhs, float))
-            lower, upper, slack = form.lower, form.upper, 1e-9
+            lower, upper = form.lower, form.upper
         else:
-            (lower, upper), slack = constraint.bounding_box(n), 1e-6
+            lower, upper = constraint.bounding_box(n)
+        no_items = np.zeros(n, bool)
+        self._sort_items(
+            lower,
+            upper,
+            no_items if wanted is None else wanted,
+            no_items if banned is None else banned,
+        )
+
+    def _sort_items(self, lower: Array, upper: Array, wanted: Array, banned: Array) -> None:
+        """Settle which items are `chosen` and which are `free`, from their bounds and costs."""
+        slack = _STATED_SLACK if self.is_linear else _SOLVED_SLACK
         can_be_out = (lower <= slack) & (upper >= -slack)
         can_be_in = (lower <= 1 + slack) & (upper >= 1 - slack)
-        can_be_in &= self._affordable(np.zeros(n, bool), can_be_in)
-        wanted, banned = (np.zeros(n, bool) if mask is None else mask for mask in (wanted, banned))
+        can_be_in &= self._affordable(np.zeros(self.n, bool), can_be_in)
         for bad, cause in (
             (wanted & banned, "is in both include and exclude"),
             (wanted & ~can_be_in, "is in include, but the constraint does not allow it"),
@@ -62,7 +90,8 @@ class SubsetProblem:
         ):
             if bad.any():
                 raise ValueError(f"item {bad.argmax()} {cause}")
-        self.chosen, self.admits_any = wanted | ~can_be_out, bool(can_be_in.any())
+        self.admits_any = bool(can_be_in.any())
+        self.chosen = wanted | ~can_be_out
         self.free = can_be_in & ~self.chosen & ~banned
         if self.chosen.any():
             self.free &= self._affordable(self.chosen, self.free)
@@ -82,15 +111,19 @@ class SubsetProblem:
         if form.equal.any():
             usage = sp.vstack([usage, -usage[form.equal]], format="csc")
             rhs = np.r_[rhs, -rhs[form.equal]]
-        rows, values = usage.indices, usage.data - rounding_error(usage.data, form.precision[0])
-        limits = rhs + rounding_error(rhs, form.precision[1])
+        matrix_precision, rhs_precision = form.precision
+        rows = usage.indices
+        values = usage.data - rounding_error(usage.data, matrix_precision)
+        limits = rhs + rounding_error(rhs, rhs_precision)
         is_whole = np.bincount(rows, values != values.round(), len(rhs)) == 0
         limits = np.where(is_whole, np.floor(limits), limits)
         # Powers of two bring the rows to one scale without changing a digit.
         least = np.full(len(rhs), np.inf)
         np.minimum.at(least, rows, abs(values))
-        scales = 2.0 ** -np.frexp(np.maximum(abs(limits), np.where(least < np.inf, least, 0)))[1]
-        usage.data, self.usage, self.limits = values * scales[rows], usage, limits * scales
+        _, exponents = np.frexp(np.maximum(abs(limits), np.where(least < np.inf, least, 0)))
+        scales = 2.0**-exponents
+        usage.data = values * scales[rows]
+        self.usage, self.limits = usage, limits * scales
 
     @cached_property
     def owners(self) -> Array:
@@ -122,33 +155,46 @@ class SubsetProblem:
         """A convex set over the free items that holds every feasible subset."""
         size, left = int(self.free.sum()), self.limits - self.loads(self.chosen)
         if self.groups is not None and self._upper_rows:
-            count, labels = self._upper_rows, self.groups[self.free]
-            is_upper = self.usage.indices < count
-            weights = np.bincount(self.owners, self.usage.data * is_upper, self.n)[self.free]
-            left = left[:count].clip(0)
-            if self.only_counts:
-                each = np.ones(count)
-                each[labels[weights > 0]] = weights[weights > 0]
-                left, weights = np.floor(left / each * (1 + 1e-12)), (weights > 0) * 1.0
-            layout = Groups(count, labels if count > 1 else None, weights, 1.0, False)
-            if count == 1 or (weights == 1).all():
-                layout.weights = None if (weights == 1).all() else weights
-                return DisjointBudgets(layout, size, {"limits": left}, "auto")
+            return self._relaxed_groups(self.groups[self.free], left[: self._upper_rows].clip(0))
         if len(left):
             return Polytope(sp.csr_array(self.usage[:, self.free]), left)
-        if self.is_linear or not isinstance(constraint := self.constraint, CvxpyStatement):
+        constraint = self.constraint
+        if self.is_linear or not isinstance(constraint, CvxpyStatement):
             return Box()
         embed = sp.eye_array(self.n, format="csc")[:, self.free]
         return ConvexSet(
             size, lambda x: [*constraint.cvxpy_constraints(embed @ x + self.chosen), x >= 0, x <= 1]
         )
 
+    def _relaxed_groups(self, labels: Array, left: Array) -> Constraint:
+        """The relaxation of disjoint rows, which often has the quick routines of a budget."""
+        count = len(left)
+        is_upper = self.usage.indices < count
+        weights = np.bincount(self.owners, self.usage.data * is_upper, self.n)[self.free]
+        if self.only_counts:  # count whole items, which is tighter
+            cost_in_row = np.ones(count)
+            cost_in_row[labels[weights > 0]] = weights[weights > 0]
+            left = np.floor(left / cost_in_row * (1 + _COUNT_ROUNDING))
+            weights = (weights > 0) * 1.0
+        are_ones = (weights == 1).all()
+        if count > 1 and not are_ones:
+            return Polytope(sp.csr_array(self.usage[:, self.free]), left)
+        layout = Groups(
+            count,
+            labels=labels if count > 1 else None,
+            weights=None if are_ones else weights,
+            upper=1.0,
+            equal=False,
+        )
+        return DisjointBudgets(layout, len(labels), {"limits": left}, "auto")
+
     @cached_property
     def cardinality(self) -> int | None:
         """How many free items fit, if that is all that the constraint says."""
         if len(self.limits) != 1 or not self.only_counts or self.usage.nnz != self.n:
             return None
-        count = (self.limits[0] - self.loads(self.chosen)[0]) / self.usage.data[0] * (1 + 1e-12)
+        left = self.limits[0] - self.loads(self.chosen)[0]
+        count = left / self.usage.data[0] * (1 + _COUNT_ROUNDING)
         return int(min(max(count, 0), self.free.sum()))
 
     @cached_property
@@ -157,10 +203,10 @@ class SubsetProblem:
         if self.cardinality is not None:
             return 0.0
         if self._is_opaque:
-            return 100_000 + 50 * self.n
+            return _OPAQUE_WORK + _OPAQUE_ITEM_WORK * self.n
         if isinstance(self.relaxation, DisjointBudgets | Box):
-            return 25_000 + 15 * self.n
-        return 150_000 + 100 * self.usage.nnz if self.is_linear else 2e6
+            return _FILL_WORK + _FILL_ITEM_WORK * self.n
+        return _LP_WORK + _LP_ENTRY_WORK * self.usage.nnz if self.is_linear else _CONIC_WORK
 
     def maximizer(self, g: Array) -> Array:
         """A point of the relaxed set, over all the items, that maximizes ⟨g, y⟩."""
@@ -175,6 +221,7 @@ class SubsetProblem:
         return y
 
     def embed(self, x: Array) -> Array:
+        """A point over the free items, as one over all."""
         whole = self.chosen.astype(np.float64)
         whole[self.free] = x
         return whole
@@ -184,49 +231,56 @@ class SubsetProblem:
         if self.cardinality is not None:
             return float(g @ self.maximizer(g))
         added = self.relaxation.support_bound(g[self.free]) if self.free.any() else 0.0
-        if self._is_opaque:  # the margin is for a `linear_max` in single precision
+        if self._is_opaque:
             pulled = self._pulled(g)
-            whole = self.constraint.support_bound(pulled) * (1 + 2e-7)
+            whole = self.constraint.support_bound(pulled) * (1 + _SINGLE_ROUNDING)
             added = min(whole - float(pulled[self.chosen].sum()), added)
         return float(g[self.chosen].sum()) + added
 
     def _pulled(self, g: Array) -> Array:
         """For a set that only has `linear_max`: a reward that makes it pay for `chosen`."""
-        return np.where(self.chosen, 100 * np.abs(g).max(), g * self.free)
+        return np.where(self.chosen, _REWARD * np.abs(g).max(), g * self.free)
 
     def solve_for_feasible(self, preference: Array) -> Array:
         """Find a feasible subset by integer programming, where repair has failed to."""
-        from scipy.optimize import Bounds, milp
-
-        # The solver's own tolerance may admit a subset that ours does not.
-        for margin in (0.0, 2e-6) if self.is_linear else ():
-            used = self.usage @ sp.diags_array(1.0 * (self.chosen | self.free))
-            found = _interruptible(
-                milp,
-                -preference / (np.abs(preference).max() or 1),
-                integrality=np.ones(self.n),
-                bounds=Bounds(self.chosen, self.chosen | self.free),
-                constraints=(used, -np.inf, self.limits - margin),
-                options={"time_limit": 30, "mip_rel_gap": 0.5},
-            )
-            if found.x is not None and self.violation(found.x > 0.5) == 0:
-                return found.x > 0.5
-            if found.status == 2 and not margin:
-                raise ValueError(_NONE_FEASIBLE)
+        if self.is_linear:
+            for margin in (0.0, _MILP_MARGIN):
+                found = _interruptible(partial(self._integer_program, preference, margin))
+                if found.x is not None and self.violation(found.x.round() == 1) == 0:
+                    return found.x.round() == 1
+                if found.status == _MILP_INFEASIBLE and not margin:
+                    raise ValueError(_NONE_FEASIBLE)
         raise ValueError("no subset that satisfies the constraint was found; there may be none")
 
+    def _integer_program(self, preference: Array, margin: float) -> Any:
+        """SciPy's result."""
+        from scipy.optimize import Bounds, milp
 
-def _interruptible(solve: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        is_allowed = self.chosen | self.free
+        return milp(
+            -preference / (np.abs(preference).max() or 1),
+            integrality=np.ones(self.n),
+            bounds=Bounds(self.chosen, is_allowed),
+            constraints=(
+                self.usage @ sp.diags_array(1.0 * is_allowed),
+                -np.inf,
+                self.limits - margin,
+            ),
+            options=dict(_MILP_OPTIONS),
+        )
+
+
+def _interruptible(solve: Callable[[], T]) -> T:
     """Run a solver in a thread of its own, so that Ctrl-C need not wait for it."""
-    future: Future[Any] = Future()
+    future: Future[T] = Future()
 
     def run() -> None:
         try:
-            future.set_result(solve(*args, **kwargs))
+            future.set_result(solve())
         except BaseException as error:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    while not wait([future], 0.1).done:
+    while not wait([future], _POLL_SECONDS).done:
         pass
     return future.result()

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from .._support.arrays import Array
 from ..constraints import Box
 from ..objectives.serving import Serving
 from ..objectives.state import OutOfEvaluations
@@ -12,28 +13,36 @@ from .pipeline import Pipeline
 from .problem import SubsetProblem
 from .working_subset import WorkingSubset
 
-Array = np.ndarray
-
 
 def rank(pipeline: Pipeline, subset: Array) -> tuple[Array, Array]:
     """The items and their gains. Those that `max_evaluations` leaves unknown are NaN."""
-    members, objective, order = np.flatnonzero(subset), pipeline.objective, pipeline.order
+    members = np.flatnonzero(subset)
     # Under counts, greedy's own order had no other aim than the gain.
-    is_greedys = pipeline.problem.only_counts and sorted(j for j, _ in order) == members.tolist()
-    if not is_greedys and len(members):
-        if pipeline.table is None:
-            state, names, banned = pipeline.state, np.arange(objective.n), ~subset
-            for item in np.flatnonzero(pipeline.whole.working.chosen).tolist():
-                state.remove(item)
-            state.recompute()
-        else:
-            state, names, banned = Serving(pipeline.table.of_items(members)), members, None
-        working = WorkingSubset(
-            state, SubsetProblem(Box(), len(names), None, banned), objective.submodular
-        )
-        with contextlib.suppress(OutOfEvaluations):
-            working.fill(np.ones(len(names)), -math.inf, lambda: None)
-        order = [(names[item], gain) for item, gain in working.trail]
-        order += [(item, math.nan) for item in np.setdiff1d(members, [j for j, _ in order])]
-    order = order if len(members) else []
-    return np.array([j for j, _ in order], np.int64), np.array([gain for _, gain in order], float)
+    is_greedys = sorted(item for item, _ in pipeline.order) == members.tolist()
+    if not len(members):
+        order = []
+    elif is_greedys and pipeline.problem.only_counts:
+        order = pipeline.order
+    else:
+        order = _greedy_order(pipeline, subset)
+        unranked = np.setdiff1d(members, [item for item, _ in order])
+        order += [(item, math.nan) for item in unranked]
+    items = np.array([item for item, _ in order], np.int64)
+    return items, np.array([gain for _, gain in order], float)
+
+
+def _greedy_order(pipeline: Pipeline, subset: Array) -> list[tuple[int, float]]:
+    """Run greedy among the subset's items alone, for as long as the evaluations last."""
+    if pipeline.table is None:
+        items, state = np.arange(len(subset)), pipeline.state
+        for item in np.flatnonzero(pipeline.whole.working.chosen).tolist():
+            state.remove(item)
+        state.recompute()
+    else:
+        items = np.flatnonzero(subset)
+        state = Serving(pipeline.table.of_items(items))
+    problem = SubsetProblem(Box(), len(items), banned=~subset[items])
+    working = WorkingSubset(state, problem, pipeline.objective.submodular)
+    with contextlib.suppress(OutOfEvaluations):
+        working.fill(np.ones(len(items)), -math.inf, tick=lambda: None)
+    return [(items[place], gain) for place, gain in working.trail]

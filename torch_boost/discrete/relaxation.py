@@ -1,28 +1,29 @@
 """Continuous ascent over the free items of a subset problem."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import to_numpy
+from .._support.arrays import Array, to_numpy
 from ..continuous import maximize
 from ..objectives.base import Composite, Objective
 from .problem import SubsetProblem
 
+_LEAST_BOOSTED_STEPS = 8  # in a shorter run, Frank-Wolfe's long steps get further
+
 
 def ascend_relaxation(
     objective: Objective, problem: SubsetProblem, steps: int, seed: int, time_limit: float | None
-) -> tuple[np.ndarray, float]:
+) -> tuple[Array, float]:
     """A good fractional point over all the items, and a bound on any subset, which may be inf."""
     relaxed = _Restricted(objective, problem)
     result = maximize(
         relaxed,
         problem.relaxation,
         np.zeros(relaxed.n),
-        method="fw" if steps < 8 else "boosted",
+        method="fw" if steps < _LEAST_BOOSTED_STEPS else "boosted",
         steps=steps,
         seed=seed,
         progress=False,
@@ -40,5 +41,5 @@ class _Restricted(Composite):
         self.base = objective.indicator(problem.chosen)
         self.free = torch.from_numpy(np.flatnonzero(problem.free))
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         return self.terms[0](self.base.index_copy(0, self.free, x))

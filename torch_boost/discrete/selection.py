@@ -3,15 +3,14 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
-from .._inputs import integer, number, seed_or_draw
-from .._jit import untraced
-from .._progress import Progress
-from .._warn import warn
+from .._support.arrays import Array, ArrayLike
+from .._support.inputs import integer, number, seed_or_draw
+from .._support.messages import PERCENT, Progress, warn
+from .._support.torch_modes import untraced
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.base import Objective, find_labels, read_items
 from .pipeline import Pipeline
@@ -33,15 +32,15 @@ class Selection:
         item_labels: the names of `indices`, if the objective had names.
     """
 
-    indices: np.ndarray
+    indices: Array
     value: float
     upper_bound: float | None
-    ranking: np.ndarray | None = None
-    gains: np.ndarray | None = None
-    item_labels: np.ndarray | None = None
+    ranking: Array | None = None
+    gains: Array | None = None
+    item_labels: Array | None = None
 
     @property
-    def labels(self) -> np.ndarray:
+    def labels(self) -> Array:
         """The node ids or index labels of `indices`; the positions if the data had none."""
         return self.indices if self.item_labels is None else self.item_labels
 
@@ -58,10 +57,10 @@ def select(
     constraint: Constraint,
     *,
     seed: int | None = None,
-    include: Any = None,
-    exclude: Any = None,
-    include_labels: Any = None,
-    exclude_labels: Any = None,
+    include: ArrayLike = None,
+    exclude: ArrayLike = None,
+    include_labels: ArrayLike = None,
+    exclude_labels: ArrayLike = None,
     effort: float = 1.0,
     time_limit: float | None = None,
     max_evaluations: int | None = None,
@@ -104,25 +103,27 @@ def select(
     )
     if not problem.admits_any and problem.has_positive_limit:
         warn("no item fits the constraint; a budget is a count or a total cost, not a share")
-    with Progress("select", 100, progress) as bar:
+    with Progress("select", PERCENT, progress) as bar:
         pipeline = Pipeline(objective, problem, effort, seed_or_draw(seed), calls)
-        pipeline.deadline, pipeline.report = deadline, lambda share: bar.reach(min(100 * share, 99))
+        pipeline.deadline = deadline
+        pipeline.report = lambda share: bar.reach(min(PERCENT * share, PERCENT - 1))
         pipeline.run()
         subset, value, bound = pipeline.finish()
         ranking, gains = rank(pipeline, subset)
-        bar.reach(100)
+        bar.reach(PERCENT)
     indices = np.flatnonzero(subset)
     names = None if labels is None else labels.values[indices]
     return Selection(indices, value, bound, ranking, gains, names)
 
 
-def _read_items(objective: Objective, items: Any, by_label: Any, name: str) -> np.ndarray:
+def _read_items(objective: Objective, items: ArrayLike, by_label: ArrayLike, name: str) -> Array:
     labels = objective.item_labels
     mask = np.zeros(objective.n, bool) if items is None else read_items(objective, items, name)
     has_other_ids = (
         labels is not None and labels.values.dtype.kind in "iu" and not labels.are_positions
     )
-    if has_other_ids and mask.any() and "bool" not in str(getattr(items, "dtype", "")):
+    is_mask = "bool" in str(getattr(items, "dtype", ""))
+    if has_other_ids and mask.any() and not is_mask:
         warn(
             f"{name} is read as positions, but the items have other integer labels; "
             f"for those, use {name}_labels"

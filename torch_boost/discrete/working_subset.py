@@ -5,13 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._support.arrays import Array
 from ..objectives import SubsetState
 from .marginals import LazyMarginals, Marginals
 from .problem import SubsetProblem
-from .slack import LinearSlack, Slack
+from .slack import NO_ITEM, LinearSlack, Slack
 
-Array = np.ndarray
 _FLIP_COST = 4_000  # nanoseconds in Python
+_LOSS_COST = 40  # nanoseconds to list one member's loss
+_NOISE = 1e-9  # times the usual marginal
 _HEAVY = 1e7  # a change this many times the usual one leaves rounding errors that matter
 
 
@@ -41,7 +43,7 @@ class WorkingSubset:
         self.members: list[int] = []
         self.trail: list[tuple[int, float]] = []
         self.usual, self._work = 0.0, 0.0
-        self._places: dict[int, int] = {}
+        self._places: dict[int, int] = {}  # of each item in `members`
 
     @property
     def work(self) -> float:
@@ -50,7 +52,7 @@ class WorkingSubset:
     @property
     def noise(self) -> float:
         """A change in value that is this small may be rounding error."""
-        return 1e-9 * self.usual
+        return _NOISE * self.usual
 
     def spend(self, work: float) -> None:
         """Count work that was done on this subset's behalf."""
@@ -73,18 +75,30 @@ class WorkingSubset:
         self.slack.recompute()
 
     def best_addition(self, priority: Array, least: float) -> int:
+        """As `Slack.best_addition`, with each bound that comes first made exact until one stays."""
         while True:
             item = self.slack.best_addition(self.marginals.bounds(), priority, self.is_open, least)
-            if item < 0 or not self.marginals.tighten(item, priority, self.is_open):
+            if item == NO_ITEM or not self.marginals.tighten(item, priority, self.is_open):
                 return item
             self._work += 2 * _FLIP_COST
+
+    def add_best(self, priority: Array, least: float) -> float:
+        """Add the best item that gains more than `least`; return its gain, or −inf for none."""
+        item = self.best_addition(priority, least)
+        return -math.inf if item == NO_ITEM else self.flip(item)
 
     def fill(
         self, priority: Array, least: float, tick: Callable[[], object] | None = None
     ) -> float:
-        """Add the best item while one fits and gains, or brings the subset nearer to feasible."""
-        total, largest = 0.0, 0.0
-        while (item := self.best_addition(priority, least)) >= 0:
+        """Add the best item while one fits and gains, or brings the subset nearer to feasible.
+
+        With `tick`, for a fill that may be long, it also clears the errors of heavy gains.
+        """
+        total = largest = 0.0
+        while True:
+            item = self.best_addition(priority, least)
+            if item == NO_ITEM:
+                return total
             if tick is not None:
                 tick()
                 if largest > _HEAVY * abs(self.marginals.exact(item)) > 0:
@@ -92,24 +106,26 @@ class WorkingSubset:
                     largest = 0.0
                     continue
             gain = self.flip(item)
-            total, largest = total + gain, max(largest, gain)
-        return total
+            total += gain
+            largest = max(largest, gain)
 
-    def repair(self, kept: int = -1) -> float:
+    def repair(self, kept: int = NO_ITEM) -> float:
         """Drop items, but not `kept`, until the subset is feasible and none of them does harm."""
         total = 0.0
         while self.slack.is_broken or not self.monotone:
             items = np.array([item for item in self.members if item != kept], np.int64)
             losses = np.asarray(self.state.gains(items), np.float64) if len(items) else np.zeros(0)
-            self._work += 40 * len(items)
-            if (item := self.slack.best_removal(items, losses, self.noise)) < 0:
+            self._work += _LOSS_COST * len(items)
+            item = self.slack.best_removal(items, losses, self.noise)
+            if item == NO_ITEM:
                 break
             total += self.flip(item)
         return total
 
     def settle(self, is_kept: bool) -> bool:
         """Keep the trail's flips if so told and they leave a feasible subset; else undo them."""
-        is_kept, is_heavy = is_kept and not self.slack.is_broken, False
+        is_kept = is_kept and not self.slack.is_broken
+        is_heavy = False
         for item, change in reversed(self.trail):
             if not is_kept:
                 self.toggle(item, -change)
@@ -128,16 +144,20 @@ class WorkingSubset:
 
     def toggle(self, item: int, change: float | None = None) -> None:
         """Add or remove `item`, without asking for the change in value or leaving a trail."""
-        self.chosen[item] = is_added = not self.chosen[item]
+        is_added = not self.chosen[item]
+        self.chosen[item] = is_added
         self.is_open[item] = False
-        (self.state.add if is_added else self.state.remove)(item)
+        if is_added:
+            self.state.add(item)
+            if self.problem.free[item]:
+                self._places[item] = len(self.members)
+                self.members.append(item)
+        else:
+            self.state.remove(item)
+            place, last = self._places.pop(item), self.members.pop()
+            if last != item:  # the last member takes the item's place
+                self.members[place] = last
+                self._places[last] = place
         self.slack.flipped(item)
         self.marginals.flipped(item, change, is_added)
         self._work += _FLIP_COST
-        if not is_added:
-            place, last = self._places.pop(item), self.members.pop()
-            if last != item:
-                self.members[place], self._places[last] = last, place
-        elif self.problem.free[item]:
-            self._places[item] = len(self.members)
-            self.members.append(item)

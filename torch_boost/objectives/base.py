@@ -1,18 +1,23 @@
 """What every objective offers."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._inputs import as_indices, as_mask, as_tensor, integer, number, to_numpy, without_autocast
-from .._labels import Labels, aligned, first_labels, is_pandas, matching_order
 from .._legacy import objective_attributes
+from .._support.arrays import Array, ArrayLike, is_half, to_numpy
+from .._support.inputs import as_indices, as_mask, as_tensor, integer, number
+from .._support.labels import Labels, aligned, first_labels, is_pandas, matching_order
+from .._support.torch_modes import without_autocast
 from .combined import ReorderedState, SumState
 from .state import CALL_COST, Differentiated, Evaluated, SubsetState
 from .table import Table
+
+_GRADIENT_CALLS = 10  # a gradient's fixed cost is about that of so many calls
+GRADIENT_COST = _GRADIENT_CALLS * CALL_COST
 
 
 class Objective(nn.Module):
@@ -39,7 +44,7 @@ class Objective(nn.Module):
 
     submodular = is_proven = is_concave = is_sampled = False
     item_labels: Labels | None = None
-    marginal_gains: Callable[[np.ndarray, np.ndarray], Any] | None = None
+    marginal_gains: Callable[[Array, Array], ArrayLike] | None = None
 
     def __init__(
         self,
@@ -50,11 +55,13 @@ class Objective(nn.Module):
         rounding_keeps_value: bool = False,
     ) -> None:
         super().__init__()
-        self.n, self.submodular = integer(n, "n"), bool(submodular) or self.submodular
-        self.monotone, self.rounding_keeps_value = bool(monotone), rounding_keeps_value
+        self.n = integer(n, "n")
+        self.monotone = bool(monotone)
+        self.submodular = bool(submodular) or self.submodular  # a subclass may state it
+        self.rounding_keeps_value = rounding_keeps_value
         self.rows: int | None = None
 
-    def forward(self, x: Any, batch: Any = None) -> Tensor:
+    def forward(self, x: ArrayLike, batch: ArrayLike = None) -> Tensor:
         x = as_tensor(x if isinstance(x, Tensor) else aligned(x, self.item_labels, "x", -1), "x")
         if x.shape[-1:] != (self.n,):
             raise ValueError(
@@ -67,13 +74,13 @@ class Objective(nn.Module):
             if batch.size == 0:
                 raise ValueError("batch is empty")
         with without_autocast(x.device):  # a sum over many rows has no digits to spare
-            return self._evaluate(x.float() if x.element_size() < 4 else x, batch).to(x.dtype)
+            return self._evaluate(x.float() if is_half(x) else x, batch).to(x.dtype)
 
-    def value(self, indices: Any) -> float:
+    def value(self, indices: ArrayLike) -> float:
         """The set function's value for positions, a mask, or labels that are not integers."""
         return self._subset_value(read_items(self, indices, "indices"))
 
-    def positions(self, labels: Any) -> np.ndarray:
+    def positions(self, labels: ArrayLike) -> Array:
         """The positions of the candidates with these node ids or index labels."""
         return find_labels(self, labels, "labels")
 
@@ -87,7 +94,7 @@ class Objective(nn.Module):
         """The set function as a `Table`, if it has that form, for which there is a tight bound."""
         return None
 
-    def indicator(self, chosen: np.ndarray) -> Tensor:
+    def indicator(self, chosen: Array) -> Tensor:
         """The 0/1 point of a mask: in float64, or for a user's class like the data it holds."""
         if self.is_proven:
             return torch.from_numpy(chosen.astype(np.float64))
@@ -97,9 +104,9 @@ class Objective(nn.Module):
 
     def gradient_cost(self) -> float:
         """Roughly the nanoseconds that a gradient takes. Effort is counted, so that runs repeat."""
-        return 10 * CALL_COST + self.n
+        return GRADIENT_COST + self.n
 
-    def __add__(self, other: Any) -> "Objective":
+    def __add__(self, other: object) -> "Objective":
         if isinstance(other, int) and other == 0:  # where the built-in sum starts
             return self
         if not isinstance(other, Objective):
@@ -107,7 +114,7 @@ class Objective(nn.Module):
         order = matching_order(other.item_labels, self.item_labels, "the second objective")
         return Sum([self, other if order is None else Reordered(other, order)], [1.0, 1.0])
 
-    def __mul__(self, factor: Any) -> "Objective":
+    def __mul__(self, factor: float | Tensor) -> "Objective":
         if isinstance(factor, Tensor) and factor.requires_grad:
             raise TypeError("a factor cannot receive gradients; write factor * f(x)")
         return Sum([self], [number(factor, "the factor on an objective", at_least=0)])
@@ -121,24 +128,24 @@ class Objective(nn.Module):
     def extra_repr(self) -> str:
         return f"n={self.n}"
 
-    def _evaluate(self, x: Tensor, batch: np.ndarray | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         raise NotImplementedError("an Objective must define forward(x)")
 
-    def _subset_value(self, chosen: np.ndarray) -> float:
+    def _subset_value(self, chosen: Array) -> float:
         with torch.no_grad():
             return float(self(self.indicator(chosen)))
 
-    def _slopes(self, chosen: np.ndarray) -> np.ndarray:
+    def _slopes(self, chosen: Array) -> Array:
         with torch.enable_grad():
             x = self.indicator(chosen).requires_grad_()
             return to_numpy(torch.autograd.grad(self(x), x, retain_graph=True)[0])
 
 
-def find_labels(objective: Objective, labels: Any, name: str) -> np.ndarray:
+def find_labels(objective: Objective, labels: ArrayLike, name: str) -> Array:
     return (objective.item_labels or Labels(np.arange(objective.n))).find(labels, name)
 
 
-def read_items(objective: Objective, items: Any, name: str) -> np.ndarray:
+def read_items(objective: Objective, items: ArrayLike, name: str) -> Array:
     """A mask over the candidates, from positions, a mask, or labels that are not integers."""
     labels = objective.item_labels
     if is_pandas(items) and items.ndim == 1 and items.dtype.kind == "b":
@@ -152,27 +159,33 @@ def read_items(objective: Objective, items: Any, name: str) -> np.ndarray:
 
 
 class Composite(Objective):
-    """An objective that is built from others, and has the traits that they all have."""
+    """An objective that is built from others, and has the traits that they all have.
+
+    Args:
+        used: the terms that have any effect on the value, if not all do.
+    """
 
     def __init__(self, n: int, terms: list[Objective], used: list[Objective] | None = None) -> None:
         super().__init__(n)
-        for trait in ("monotone", "rounding_keeps_value"):
-            setattr(self, trait, all(getattr(t, trait) for t in (terms if used is None else used)))
-        for trait in ("submodular", "is_proven", "is_concave"):
-            setattr(self, trait, all(getattr(term, trait) for term in terms))
+        used = terms if used is None else used
+        self.monotone = all(term.monotone for term in used)
+        self.rounding_keeps_value = all(term.rounding_keeps_value for term in used)
+        self.submodular = all(term.submodular for term in terms)
+        self.is_proven = all(term.is_proven for term in terms)
+        self.is_concave = all(term.is_concave for term in terms)
         self.is_sampled = any(term.is_sampled for term in terms)
-        self.terms: Any = nn.ModuleList(terms)
+        self.terms = cast(Sequence[Objective], nn.ModuleList(terms))
         rows = {term.rows for term in terms} - {None}
         self.rows = rows.pop() if len(rows) == 1 else None
 
-    def indicator(self, chosen: np.ndarray) -> Tensor:
+    def indicator(self, chosen: Array) -> Tensor:
         return min((term.indicator(chosen) for term in self.terms), key=Tensor.element_size)
 
     def gradient_cost(self) -> float:
         return sum(term.gradient_cost() for term in self.terms)
 
     @staticmethod
-    def _call(term: Objective, x: Tensor, batch: np.ndarray | None) -> Tensor:
+    def _call(term: Objective, x: Tensor, batch: Array | None) -> Tensor:
         return term(x) if batch is None or term.rows is None else term(x, batch)
 
 
@@ -184,29 +197,33 @@ class Sum(Composite):
             sizes = " and ".join(str(term.n) for term in terms)
             raise ValueError(f"shape mismatch: cannot add objectives of {sizes} candidates")
         super().__init__(terms[0].n, terms, [t for t, factor in zip(terms, factors) if factor])
-        self.factors, self.item_labels = factors, first_labels(*(t.item_labels for t in terms))
+        self.factors = factors
+        self.item_labels = first_labels(*(term.item_labels for term in terms))
 
     def subset_state(self) -> SubsetState:
         return SumState([term.subset_state() for term in self.terms], self.factors)
 
     def as_table(self) -> Table | None:
-        tables = [term.as_table() for term in self.terms]
-        if any(table is None for table in tables):
-            return None
-        return Table.stack([table.scaled(factor) for table, factor in zip(tables, self.factors)])
+        tables = []
+        for term, factor in zip(self.terms, self.factors):
+            table = term.as_table()
+            if table is None:
+                return None
+            tables.append(table.scaled(factor))
+        return Table.stack(tables)
 
-    def _evaluate(self, x: Tensor, batch: np.ndarray | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         pairs = zip(self.terms, self.factors)
         return torch.stack([factor * self._call(term, x, batch) for term, factor in pairs]).sum(0)
 
-    def _subset_value(self, chosen: np.ndarray) -> float:
+    def _subset_value(self, chosen: Array) -> float:
         return sum(factor * term.value(chosen) for term, factor in zip(self.terms, self.factors))
 
 
 class Reordered(Composite):
     """An objective whose item j is the item `order[j]` of another."""
 
-    def __init__(self, whole: Objective, order: np.ndarray) -> None:
+    def __init__(self, whole: Objective, order: Array) -> None:
         super().__init__(whole.n, [whole])
         self.order = order
 
@@ -217,5 +234,5 @@ class Reordered(Composite):
         table = self.terms[0].as_table()
         return None if table is None else table.of_items(self.order)
 
-    def _evaluate(self, x: Tensor, batch: np.ndarray | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         return self._call(self.terms[0], x[..., np.argsort(self.order)], batch)

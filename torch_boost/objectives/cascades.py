@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._jit import borrowing
+from .._support.arrays import Array, Sparse
+from .._support.jit import borrowing, helper
 
-Array = np.ndarray
 _CHUNK = 2**20  # entries between two returns to Python
+_USUAL_SET = 64  # the entries that are allowed for each set, when only a few are drawn
+
+
+class _Incoming(NamedTuple):
+    """The arcs into node v are those from `starts[v]` to `starts[v + 1]`."""
+
+    starts: Array
+    sources: Array
+    chances: Array
+    greatest: Array  # each node's greatest chance
 
 
 class ReverseSampler:
     """`arcs` is a COO matrix of chances, or for the threshold model of weights."""
 
-    def __init__(self, arcs: Any, is_threshold: bool) -> None:
+    def __init__(self, arcs: sp.coo_array, is_threshold: bool) -> None:
         self.n, self.is_threshold = arcs.shape[0], is_threshold
         kept = np.flatnonzero(arcs.data > 0)
         order = kept[np.argsort(arcs.col[kept], kind="stable")]
@@ -26,14 +36,14 @@ class ReverseSampler:
         self.greatest = np.zeros(self.n)
         np.maximum.at(self.greatest, targets, self.chances)
 
-    def chunks(self, first: int, last: int, rng: np.random.Generator) -> Iterator[Any]:
+    def chunks(self, first: int, last: int, rng: np.random.Generator) -> Iterator[Sparse]:
         """Sets `first` to `last` − 1, as the rows of CSR matrices. Set i is for node i mod n."""
         seen_in = np.full(self.n, -1)
-        graph = (self.starts, self.sources, self.chances, self.greatest)
+        arcs = _Incoming(self.starts, self.sources, self.chances, self.greatest)
         while first < last:
             ends = np.zeros(min(last - first, _CHUNK) + 1, np.int32)
-            found = np.empty(min(_CHUNK, 64 * len(ends)) + self.n, np.int32)
-            count = _sample(*graph, self.is_threshold, first, seen_in, ends, found, rng)
+            found = np.empty(min(_CHUNK, _USUAL_SET * len(ends)) + self.n, np.int32)
+            count = _sample(arcs, self.is_threshold, first, seen_in, ends, found, rng)
             nodes = found[: ends[count]].copy()
             yield sp.csr_array(
                 (np.ones(len(nodes), bool), nodes, ends[: count + 1]), (count, self.n)
@@ -43,41 +53,68 @@ class ReverseSampler:
 
 @borrowing
 def _sample(
-    starts: Array,
-    sources: Array,
-    chances: Array,
-    greatest: Array,
+    arcs: _Incoming,
     is_threshold: bool,
     first: int,
     seen_in: Array,
     ends: Array,
     found: Array,
-    rng: Any,
+    rng: np.random.Generator,
 ) -> int:
-    """Fill `found` with sets while another is sure to fit; return their number."""
+    """Fill `found` with sets while another is sure to fit; return their number.
+
+    Each set is a breadth-first search backwards along live arcs, with `found` as its queue.
+    `seen_in` has the last set that each node has joined.
+    """
     n, size, count = len(seen_in), 0, 0
     while count + 1 < len(ends) and size + n <= len(found):
         sample, cursor = first + count, size
-        found[size], seen_in[sample % n] = sample % n, sample
-        size += 1
+        size = _join(sample % n, sample, seen_in, found, size)
         while cursor < size:
             node = found[cursor]
-            arc, end, top = starts[node], starts[node + 1], greatest[node]
-            left, rate = rng.random() if is_threshold else 0.0, -math.log1p(-top)
+            end = arcs.starts[node + 1]
+            if is_threshold:
+                arc = _only_live_arc(arcs, node, rng)
+            else:
+                arc = _next_live_arc(arcs, node, arcs.starts[node], rng)
             while arc < end:
-                if is_threshold:  # at most one arc is live, each with the chance of its weight
-                    left -= chances[arc]
-                    is_live = left < 0
-                else:  # skip to the next arc that would fire at the node's greatest chance
-                    arc += int(min(-math.log(1 - rng.random()) / rate, end))
-                    is_live = arc < end and (
-                        chances[arc] == top or rng.random() * top < chances[arc]
-                    )
-                if is_live and seen_in[sources[arc]] != sample:
-                    found[size], seen_in[sources[arc]] = sources[arc], sample
-                    size += 1
-                arc = end if is_live and is_threshold else arc + 1
+                size = _join(arcs.sources[arc], sample, seen_in, found, size)
+                arc = end if is_threshold else _next_live_arc(arcs, node, arc + 1, rng)
             cursor += 1
         count += 1
         ends[count] = size
     return count
+
+
+@helper
+def _join(node: int, sample: int, seen_in: Array, found: Array, size: int) -> int:
+    """Add the node to the set unless it is there; return the new size of `found`."""
+    if seen_in[node] == sample:
+        return size
+    found[size] = node
+    seen_in[node] = sample
+    return size + 1
+
+
+@helper
+def _only_live_arc(arcs: _Incoming, node: int, rng: np.random.Generator) -> int:
+    """At most one arc is live, each with the chance of its weight. The arcs' end means none."""
+    left = rng.random()
+    for arc in range(arcs.starts[node], arcs.starts[node + 1]):
+        left -= arcs.chances[arc]
+        if left < 0:
+            return arc
+    return arcs.starts[node + 1]
+
+
+@helper
+def _next_live_arc(arcs: _Incoming, node: int, arc: int, rng: np.random.Generator) -> int:
+    """The first arc from `arc` on that fires, each by its own chance. The arcs' end means none."""
+    end, top = arcs.starts[node + 1], arcs.greatest[node]
+    while arc < end:
+        # Skip to the next arc that would fire at the node's greatest chance, then thin that out.
+        arc += int(min(math.log(1 - rng.random()) / math.log1p(-top), end))
+        if arc < end and (arcs.chances[arc] == top or rng.random() * top < arcs.chances[arc]):
+            return arc
+        arc += 1
+    return end

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from .._support.arrays import Array
 from .state import SubsetState
-
-Array = np.ndarray
 
 
 class SumState(SubsetState):

@@ -1,16 +1,17 @@
 """The expected weight of the things covered."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from .._labels import aligned
+from .._support.arrays import ArrayLike, Sparse
+from .._support.labels import Labels, aligned
 from .first_hit import FirstHit
 from .graphs import is_graph, read_arcs
 from .loads import Curve, Loads
 from .state import SubsetState
 from .table import Table
+
+_CERTAIN = 45  # a hazard, −log(chance of a miss); a miss of 3e-20 is none
 
 
 class Coverage(FirstHit):
@@ -30,16 +31,20 @@ class Coverage(FirstHit):
     _largest = 1
     _largest_advice = "; for an edge_index, use Coverage.from_graph"
 
-    def __init__(self, probabilities: Any, weights: Any = None) -> None:
+    def __init__(self, probabilities: ArrayLike, weights: ArrayLike = None) -> None:
         labels = None
         if is_graph(probabilities):
-            probabilities, labels = _neighbourhoods(probabilities, None, None)
+            probabilities, labels = _neighbourhoods(probabilities, weight=None, num_nodes=None)
         super().__init__(probabilities, aligned(weights, labels, "weights"))
         self.item_labels = labels or self.item_labels
 
     @staticmethod
     def from_graph(
-        graph: Any, weights: Any = None, *, weight: Any = None, num_nodes: int | None = None
+        graph: ArrayLike,
+        weights: ArrayLike = None,
+        *,
+        weight: ArrayLike = None,
+        num_nodes: int | None = None,
     ) -> "Coverage":
         """Each node covers itself and the nodes that its arcs lead to.
 
@@ -65,11 +70,14 @@ class Coverage(FirstHit):
             return super().subset_state()
         hazards = self._csr().copy()
         with np.errstate(divide="ignore"):
-            hazards.data = np.minimum(-np.log1p(-hazards.data), 45)  # a miss of 3e-20 is none
+            hazards.data = np.minimum(-np.log1p(-hazards.data), _CERTAIN)
         return Loads(hazards, self._row_weights(), Curve.HIT)
 
 
-def _neighbourhoods(graph: Any, weight: Any, num_nodes: int | None) -> tuple[Any, Any]:
+def _neighbourhoods(
+    graph: ArrayLike, weight: ArrayLike, num_nodes: int | None
+) -> tuple[Sparse, Labels | None]:
+    """The chance that each node (a column) covers each other (a row), and the nodes' names."""
     arcs, labels, _ = read_arcs(graph, weight, num_nodes)
     if ((arcs.data < 0) | (arcs.data > 1)).any():
         raise ValueError("graph has a weight outside [0, 1], which cannot be a chance")

@@ -1,19 +1,24 @@
 """How well the chosen candidates represent the data."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_indices, as_tensor, integer, number, refuse, to_numpy
-from .._labels import aligned, labels_of
-from .._warn import warn
-from .distances import for_distances, read_features
+from .._support.arrays import Array, ArrayLike, to_numpy
+from .._support.inputs import as_indices, as_tensor, integer, number, refuse
+from .._support.labels import aligned, labels_of
+from .._support.messages import warn
+from ..distances.metrics import METRICS
+from .features import for_distances, read_features
 from .first_hit import FirstHit
 from .matrix import NEGATIVE_ADVICE, Adopted, read_data, sparse_matrix
-from .similarity import METRICS, dense_similarity, near_similarity
+from .similarity import Wishes, dense_similarity, near_similarity
 from .table import Table
+
+# A matrix looks like distances if, in a corner, few entries are 0 but the diagonal nearly is.
+_CORNER, _LEAST_FILLED, _NEARLY_ZERO = 32, 0.9, 1e-6
 
 
 class FacilityLocation(FirstHit):
@@ -40,11 +45,11 @@ class FacilityLocation(FirstHit):
 
     def __init__(
         self,
-        similarity: Any,
-        weights: Any = None,
+        similarity: ArrayLike,
+        weights: ArrayLike = None,
         *,
-        given: Any = None,
-        query: Any = None,
+        given: ArrayLike = None,
+        query: ArrayLike = None,
         eta: float = 1.0,
     ) -> None:
         super().__init__(similarity, weights)
@@ -55,24 +60,23 @@ class FacilityLocation(FirstHit):
             )
         eta, rows = number(eta, "eta", at_least=0), labels_of(similarity)
         if query is not None:
-            self._clip(torch.minimum, eta * self._best(aligned(query, rows, "query"), "query"))
+            wanted = self._row_maxima(aligned(query, rows, "query"), "query")
+            self._clip(torch.minimum, eta * wanted)
         if given is not None:
-            self._clip(
-                lambda s, held: (s - held).clamp_min(0),
-                self._best(aligned(given, rows, "given"), "given"),
-            )
+            held = self._row_maxima(aligned(given, rows, "given"), "given")
+            self._clip(_excess, held)
 
     @classmethod
     def from_features(
         cls,
-        features: Any,
+        features: ArrayLike,
         *,
         neighbors: int | None = None,
         metric: str = "euclidean",
-        weights: Any = None,
-        served: Any = None,
-        given: Any = None,
-        query: Any = None,
+        weights: ArrayLike = None,
+        served: ArrayLike = None,
+        given: ArrayLike = None,
+        query: ArrayLike = None,
         eta: float = 1.0,
     ) -> "FacilityLocation":
         """Make each row of `features` a candidate, and by default also a thing to serve.
@@ -94,52 +98,51 @@ class FacilityLocation(FirstHit):
             raise ValueError(f"metric must be one of {METRICS}, got {metric!r}")
         named = {"features": features, "served": served, "given": given, "query": query}
         points = for_distances(read_features(metric, **named), metric)
-        candidates = points.pop("features")
-        things = points.pop("served", candidates)
-        eta = number(eta, "eta", at_least=0)
+        candidates = points["features"]
+        things = points.get("served", candidates)
+        wishes = Wishes(points.get("given"), points.get("query"), number(eta, "eta", at_least=0))
         if neighbors is None:
-            similarity, exact = dense_similarity(things, candidates, points, metric, eta)
+            similarity, exact = dense_similarity(things, candidates, metric, wishes)
         else:
             count = min(integer(neighbors, "neighbors"), candidates.shape[0])
-            similarity, exact = (
-                near_similarity(things, candidates, points, metric, eta, count),
-                None,
-            )
+            similarity, exact = near_similarity(things, candidates, metric, wishes, count)
         weights = aligned(weights, labels_of(features if served is None else served), "weights")
+        # A user's subclass expects a plain matrix.
         objective = cls(Adopted(similarity) if cls is FacilityLocation else similarity, weights)
         vars(objective).update(item_labels=labels_of(features), _exact_table=exact)
         return objective
 
-    def rows_served(self, indices: Any) -> np.ndarray:
+    def rows_served(self, indices: ArrayLike) -> Array:
         """For each of `indices`, the total weight of the rows to which it is the most similar."""
         count = len(as_indices(indices, "indices", self.n))
         return np.bincount(self.servers(indices) + 1, self._row_weights(), count + 1)[1:]
 
-    def servers(self, indices: Any) -> np.ndarray:
+    def servers(self, indices: ArrayLike) -> Array:
         """For each row, the place in `indices` of its most similar one; −1 if none is above 0."""
         part = self._csr()[:, as_indices(indices, "indices", self.n)]
         best = part.argmax(axis=1).ravel() if part.shape[1] else 0
         return np.where(np.diff(part.indptr) > 0, best, -1)
 
     @torch.inference_mode(False)
-    def keep_within(self, classes: np.ndarray) -> None:
+    def keep_within(self, classes: Array) -> None:
         """Let a candidate serve only the rows of its own class, in a square matrix."""
         labels, matrix = torch.from_numpy(classes).to(self.matrix.device), self.matrix.detach()
         if matrix.is_sparse:
-            places, values = (matrix := matrix.coalesce()).indices(), matrix.values()
+            matrix = matrix.coalesce()
+            places, values = matrix.indices(), matrix.values()
             is_own = labels[places[0]] == labels[places[1]]
             matrix = sparse_matrix(places, values * is_own, matrix.shape)
         else:
             matrix = matrix * (labels[:, None] == labels)
-        if (table := self._exact_table) is not None:
-            table.matrix[classes[:, None] != classes] = table.floors.min()
-        del self.matrix  # it may be a parameter
-        self.matrix, self._cache = matrix, {}
+        table = self._exact_table
+        if table is not None:
+            table.matrix[classes[:, None] != classes] = table.base_levels.min()
+        self._replace_matrix(matrix)
 
     def _unweighted_table(self) -> Table:
         return self._exact_table or super()._unweighted_table()
 
-    def _best(self, similarities: Any, name: str) -> Tensor:
+    def _row_maxima(self, similarities: ArrayLike, name: str) -> Tensor:
         """Each row's largest entry."""
         data = as_tensor(read_data(similarities, name), name)
         if data.ndim not in (1, 2) or len(data) != self.rows:
@@ -153,7 +156,8 @@ class FacilityLocation(FirstHit):
         return torch.cat([data, data.new_zeros(len(data), 1)], dim=1).amax(1)
 
     @torch.inference_mode(False)
-    def _clip(self, rule: Any, levels: Tensor) -> None:
+    def _clip(self, rule: Callable[[Tensor, Tensor], Tensor], levels: Tensor) -> None:
+        """Replace each entry by `rule` of it and its row's level."""
         matrix = self.matrix
         if matrix.is_sparse:
             matrix = matrix.coalesce()
@@ -161,18 +165,19 @@ class FacilityLocation(FirstHit):
             clipped = sparse_matrix(matrix.indices(), values, matrix.shape)
         else:
             clipped = rule(matrix, levels[:, None])
-        del self.matrix  # it may be a parameter
-        self.matrix, self._cache = clipped, {}
+        self._replace_matrix(clipped)
+
+
+def _excess(similarity: Tensor, held: Tensor) -> Tensor:
+    return (similarity - held).clamp_min(0)
 
 
 def _looks_like_distances(matrix: Tensor) -> bool:
     """Judged from a corner, in which a few duplicate items may be at distance 0."""
-    if matrix.is_sparse or not 2 < len(matrix) == matrix.shape[1]:
+    rows, columns = matrix.shape
+    if matrix.is_sparse or rows != columns or rows <= 2:
         return False
-    corner = to_numpy(matrix[:32, :32])
-    is_full = np.count_nonzero(corner) >= 0.9 * len(corner) * (len(corner) - 1)
-    return bool(
-        is_full
-        and np.abs(corner.diagonal()).max() <= 1e-6 * corner.max()
-        and np.allclose(corner, corner.T)
-    )
+    corner = to_numpy(matrix[:_CORNER, :_CORNER])
+    is_filled = np.count_nonzero(corner) >= _LEAST_FILLED * len(corner) * (len(corner) - 1)
+    has_zero_diagonal = np.abs(corner.diagonal()).max() <= _NEARLY_ZERO * corner.max()
+    return bool(is_filled and has_zero_diagonal and np.allclose(corner, corner.T))

@@ -1,12 +1,10 @@
 """Diminishing returns on each feature."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .concave import ConcaveOverModular
-from .loads import Curve, Loads
+from .._support.arrays import ArrayLike
+from .loads import ConcaveOverModular, Curve, Loads
 from .state import SubsetState
 
 
@@ -27,7 +25,9 @@ class FeatureBased(ConcaveOverModular):
     _name = "features"
     _negative_advice = "; shift each feature to start at 0, or split it into two non-negative parts"
 
-    def __init__(self, features: Any, concave: str = "sqrt", *, weights: Any = None) -> None:
+    def __init__(
+        self, features: ArrayLike, concave: str = "sqrt", *, weights: ArrayLike = None
+    ) -> None:
         if concave not in ("sqrt", "log1p"):
             raise ValueError(f"concave must be 'sqrt' or 'log1p', got {concave!r}")
         super().__init__(features, weights)
@@ -37,6 +37,7 @@ class FeatureBased(ConcaveOverModular):
         return Loads(self._csr(), self._row_weights(), Curve[self.concave.upper()])
 
     def _levels(self, rows: Tensor) -> Tensor:
+        """Each row's least positive entry, or 1 if it has none."""
         entries = rows.values() if rows.is_sparse else rows
         entries = torch.where(entries > 0, entries, torch.inf)
         if rows.is_sparse:

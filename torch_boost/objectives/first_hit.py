@@ -6,28 +6,39 @@ so it is exact at 0 and 1. In facility location q = x and s is the similarity; i
 times the probability and s = 1.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_floats, like, to_numpy
-from .._jit import borrowing, untraced
-from .._memory import require_memory
+from .._support.arrays import Array, ArrayLike, like, to_numpy
+from .._support.inputs import as_floats
+from .._support.jit import borrowing
+from .._support.memory import require_memory
+from .._support.torch_modes import untraced
 from .matrix import MatrixObjective
 from .serving import Serving
 from .state import SubsetState
 from .table import Table
 
-Array = np.ndarray
-_DENSE_FROM = 0.3  # the share of entries that are not 0
+_DENSE_FROM = 0.3  # the share of entries that are not 0, from which whole rows are quicker
+_SAMPLE_ROWS = 64  # on which that share is measured
+_PADDING_ALLOWED, _PADDING_FACTOR = 2**20, 8  # entries, and times the sparse matrix's own
+_BYTES_PER_PADDED_ENTRY = 64  # with autograd's intermediate results
+_NEGLIGIBLE = 1e-17  # a chance that float64 cannot add to 1
+
+
+class Evaluation(NamedTuple):
+    values: Array
+    gradients: Array
 
 
 class FirstHit(MatrixObjective):
     _entries_are_chances: bool
 
-    def __init__(self, matrix: Any, weights: Any = None) -> None:
+    def __init__(self, matrix: ArrayLike, weights: ArrayLike = None) -> None:
         super().__init__(matrix, weights, rounding_keeps_value=True)
 
     def as_table(self) -> Table | None:
@@ -43,7 +54,7 @@ class FirstHit(MatrixObjective):
         def build() -> Table:
             self._check()
             matrix = self._csr() if self.matrix.is_sparse else as_floats(self.matrix, self._name)
-            sample = matrix[:: max(matrix.shape[0] // 64, 1)]
+            sample = matrix[:: max(matrix.shape[0] // _SAMPLE_ROWS, 1)]
             if (sample != 0).sum() < _DENSE_FROM * sample.shape[0] * self.n:
                 return self._sorted()
             return Table.dense(as_floats(matrix, self._name))
@@ -64,7 +75,9 @@ class FirstHit(MatrixObjective):
         if not chosen.any():
             return 0.0
         if self._entries_are_chances or self.matrix.is_sparse:
-            return float(self.run(chosen[None].astype(np.float64), None, False)[0][0])
+            return float(
+                self.run(chosen[None].astype(np.float64), None, with_gradient=False).values[0]
+            )
         served = to_numpy(self.matrix[:, np.flatnonzero(chosen)].amax(1))
         return float((self._row_weights() * served).sum())
 
@@ -88,15 +101,9 @@ class FirstHit(MatrixObjective):
     def _in_order(self, batch: Array | None) -> tuple[Tensor, Tensor | None]:
         """These rows' entries, largest first where that matters, and their columns."""
         matrix = self.matrix
-        rows: Any = slice(None) if batch is None else torch.from_numpy(batch).to(matrix.device)
+        rows = slice(None) if batch is None else torch.from_numpy(batch).to(matrix.device)
         if matrix.is_sparse:
-            if batch is not None and self._cached("is ragged", lambda: _is_ragged(matrix)):
-                matrix, rows = matrix.index_select(0, rows), slice(None)
-                places, columns = _padded_order(matrix)
-            else:
-                places, columns = self._cached("padded", lambda: _padded_order(matrix))
-            values = matrix.coalesce().values()
-            return torch.cat([values, values.new_zeros(1)])[places[rows]], columns[rows]
+            return self._sparse_in_order(rows)
         if self._entries_are_chances:
             return matrix[rows], None
         if batch is not None and matrix.requires_grad and matrix.is_leaf:
@@ -105,21 +112,44 @@ class FirstHit(MatrixObjective):
             order = self._cached("order", lambda: _order(matrix))[rows]
         return matrix[rows].gather(1, order), order
 
-    def run(self, points: Array, batch: Array | None, with_gradient: bool) -> tuple[Array, Array]:
+    def _sparse_in_order(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
+        matrix = self.matrix
+        if isinstance(rows, Tensor) and self._cached("is ragged", lambda: _is_ragged(matrix)):
+            matrix = matrix.index_select(0, rows)  # so that only the batch's rows are padded
+            places, columns = _padded_order(matrix)
+        else:
+            all_places, all_columns = self._cached("padded", lambda: _padded_order(matrix))
+            places, columns = all_places[rows], all_columns[rows]
+        values = matrix.coalesce().values()
+        return torch.cat([values, values.new_zeros(1)])[places], columns
+
+    def run(self, points: Array, batch: Array | None, with_gradient: bool) -> Evaluation:
         """The values of the rows of `points`, and their gradients or zeros, by the kernel."""
         rows = np.arange(len(self.matrix)) if batch is None else batch
         weights = self._row_weights()[rows] * (len(self.matrix) / len(rows))
-        table, values, gradients = self._sorted(), np.zeros(len(points)), np.zeros(points.shape)
-        data = table.starts, table.items, table.values, rows, weights
-        options = self._entries_are_chances, with_gradient
-        _expect(*data, np.ascontiguousarray(points), *options, np.empty(self.n), values, gradients)
-        return values, gradients
+        table = self._sorted()
+        found = Evaluation(np.zeros(len(points)), np.zeros(points.shape))
+        _expect(
+            table.starts,
+            table.items,
+            table.values,
+            rows,
+            weights,
+            np.ascontiguousarray(points),
+            self._entries_are_chances,
+            with_gradient,
+            np.empty(self.n),
+            found.values,
+            found.gradients,
+        )
+        return found
 
 
 def _is_ragged(matrix: Tensor) -> bool:
     """Whether a few long rows would make the padded matrix far larger than the sparse one."""
     rows = matrix.detach().coalesce().indices()[0]
-    return len(matrix) * int(torch.bincount(rows, minlength=1).max()) > 2**20 + 8 * len(rows)
+    padded_size = len(matrix) * int(torch.bincount(rows, minlength=1).max())
+    return padded_size > _PADDING_ALLOWED + _PADDING_FACTOR * len(rows)
 
 
 @torch.inference_mode(False)
@@ -134,26 +164,31 @@ def _padded_order(matrix: Tensor) -> tuple[Tensor, Tensor]:
     Short rows are filled up with the place after the last entry.
     """
     matrix = matrix.detach().coalesce()
-    (rows, columns), values = matrix.indices(), matrix.values()
-    lengths, stored = torch.bincount(rows, minlength=len(matrix)), torch.arange(len(rows)).to(rows)
+    rows, columns = matrix.indices()
+    lengths = torch.bincount(rows, minlength=len(matrix))
     shape = len(matrix), max(1, int(lengths.max()))
-    require_memory(64 * shape[0] * shape[1], "differentiating this matrix", "use minibatches")
-    slots = rows, stored - (lengths.cumsum(0) - lengths)[rows]
-    places = rows.new_full(shape, len(rows)).index_put(slots, stored)
-    places = places.gather(1, _order(torch.cat([values, values.new_zeros(1)])[places]))
+    size = _BYTES_PER_PADDED_ENTRY * math.prod(shape)
+    require_memory(size, "differentiating this matrix", "use minibatches")
+    stored = torch.arange(len(rows)).to(rows)
+    within_row = stored - (lengths.cumsum(0) - lengths)[rows]
+    unsorted = rows.new_full(shape, len(rows)).index_put((rows, within_row), stored)
+    values = torch.cat([matrix.values(), matrix.values().new_zeros(1)])
+    places = unsorted.gather(1, _order(values[unsorted]))
     return places, torch.cat([columns, columns.new_zeros(1)])[places]
 
 
 class _Compiled(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, objective: FirstHit, batch: Any, needs_grad: bool) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, objective: FirstHit, batch: Array | None, needs_grad: bool
+    ) -> Tensor:
         values, gradients = objective.run(to_numpy(x).reshape(-1, objective.n), batch, needs_grad)
         ctx.objective, ctx.batch = objective, batch
         ctx.save_for_backward(x, torch.from_numpy(gradients).reshape(x.shape).to(x))
         return torch.from_numpy(values).reshape(x.shape[:-1]).to(x)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, gradients = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative is wanted
             value = ctx.objective.evaluate_in_torch(x, ctx.batch)
@@ -175,10 +210,13 @@ def _expect(
     values: Array,
     gradients: Array,
 ) -> None:
+    """Add the weighted rows' values and gradients for each point. `before` is room for P."""
+    one = np.uint64(1)  # indices are unsigned, so that Numba does not check for negative ones
     for index in range(len(points)):
         x, gradient = points[index], gradients[index]
         for k in range(len(rows)):
             first, last = np.uint64(starts[rows[k]]), np.uint64(starts[rows[k] + 1])
+            # Forwards, for the value and each entry's P.
             missed, missed_but_one, value = 1.0, 1.0, 0.0
             for e in range(first, last):
                 before[e - first] = missed
@@ -187,14 +225,15 @@ def _expect(
                     value += missed * chance * (1.0 if entries_are_chances else entries[e])
                     missed_but_one = max(missed_but_one * abs(1 - chance), abs(missed))
                     missed *= 1 - chance
-                    if missed_but_one < 1e-17:  # later entries no longer reach any derivative
-                        last = e + np.uint64(1)
+                    if missed_but_one < _NEGLIGIBLE:  # later entries no longer reach any derivative
+                        last = e + one
                         break
             values[index] += weights[k] * value
             if not with_gradient:
                 continue
+            # Backwards, for each entry's T and so its derivative.
             later = 0.0
-            for back in range(np.uint64(1), last - first + np.uint64(1)):
+            for back in range(one, last - first + one):
                 at = last - back
                 rate, worth = (entries[at], 1.0) if entries_are_chances else (1.0, entries[at])
                 gradient[items[at]] += weights[k] * before[at - first] * rate * (worth - later)

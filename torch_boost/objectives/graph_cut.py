@@ -1,14 +1,13 @@
 """The weight of the arcs that leave the chosen set."""
 
-from typing import Any
-
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from .._support.arrays import Array, ArrayLike
 from .graphs import is_edge_list, is_graph, read_arcs, square
 from .matrix import NEGATIVE_ADVICE, MatrixObjective, times
-from .pairs import Pairs
+from .quadratic import Pairs
 from .state import SubsetState
 
 
@@ -28,7 +27,7 @@ class GraphCut(MatrixObjective):
     _negative_advice = NEGATIVE_ADVICE
 
     def __init__(
-        self, adjacency: Any, *, weight: Any = "weight", num_nodes: int | None = None
+        self, adjacency: ArrayLike, *, weight: ArrayLike = "weight", num_nodes: int | None = None
     ) -> None:
         labels = None
         if is_graph(adjacency) or is_edge_list(adjacency, weight, num_nodes):
@@ -37,7 +36,7 @@ class GraphCut(MatrixObjective):
         self.item_labels = labels or self.item_labels
         self._require_square()
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         rows = self._select(batch, x)
         nodes = torch.arange(self.n, device="cpu") if batch is None else torch.from_numpy(batch)
         nodes = nodes.to(x.device)

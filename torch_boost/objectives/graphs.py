@@ -1,38 +1,44 @@
 """Read a graph: NetworkX, an `edge_index`, or a square matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs import as_array, as_csr, as_indices, as_matrix, integer, number
-from .._labels import Labels, aligned, labels_of
-from .._tables import unpacked
-from .._warn import warn
+from .._support.arrays import ArrayLike
+from .._support.inputs import as_array, as_csr, as_indices, as_matrix, integer, number
+from .._support.labels import Labels, aligned, labels_of
+from .._support.messages import warn
+from .._support.tables import unpacked
 
 
 class Arcs(NamedTuple):
     """`matrix` is COO, with an entry for each of several parallel arcs."""
 
-    matrix: Any
+    matrix: sp.coo_array
     labels: Labels | None
     is_weighted: bool
 
 
-def is_graph(value: Any) -> bool:
+def is_graph(value: ArrayLike) -> bool:
     return hasattr(type(value), "is_multigraph") or hasattr(type(value), "edge_index")
 
 
-def is_edge_list(value: Any, weight: Any, num_nodes: int | None) -> bool:
+def is_edge_list(value: ArrayLike, weight: ArrayLike, num_nodes: int | None) -> bool:
     """Whether an array has an arc in each column or row. (2, 2) is a matrix, unless told not."""
     shape = tuple(value.shape if hasattr(value, "shape") else np.shape(value))
     is_told = num_nodes is not None or not (weight is None or isinstance(weight, str))
     if len(shape) != 2 or sp.issparse(value):
         return False
-    return (shape[0] == 2 != shape[1]) or (shape[1] == 2 and (shape[0] > 2 or is_told))
+    rows, columns = shape
+    if columns == 2:
+        return rows > 2 or is_told
+    return rows == 2
 
 
-def read_arcs(graph: Any, weight: Any, num_nodes: int | None, name: str = "graph") -> Arcs:
+def read_arcs(
+    graph: ArrayLike, weight: ArrayLike, num_nodes: int | None, name: str = "graph"
+) -> Arcs:
     """`weight` names the edge attribute, or has a number for each column of an `edge_index`."""
     if hasattr(graph, "is_multigraph"):
         return _from_networkx(graph, weight)
@@ -49,15 +55,15 @@ def read_arcs(graph: Any, weight: Any, num_nodes: int | None, name: str = "graph
             f"{name} must be a square matrix, or have shape (2, arcs) or (arcs, 2); "
             f"got shape {matrix.shape}"
         )
-    return Arcs(matrix, labels_of(graph), True)
+    return Arcs(matrix, labels_of(graph), is_weighted=True)
 
 
-def square(matrix: Any, name: str) -> Any:
+def square(matrix: ArrayLike, name: str) -> ArrayLike:
     """A DataFrame with its columns in the order of its index; anything else as it is."""
     return aligned(matrix, labels_of(matrix), f"each column of {name}", axis=-1)
 
 
-def _from_networkx(graph: Any, weight: str | None) -> Arcs:
+def _from_networkx(graph: ArrayLike, weight: str | None) -> Arcs:
     if not len(graph):
         raise ValueError("graph has no nodes")
     place = {node: index for index, node in enumerate(graph)}
@@ -71,13 +77,16 @@ def _from_networkx(graph: Any, weight: str | None) -> Arcs:
         (place[u], place[v], 1.0 if value is None else number(value, f"the weight of edge {u, v}"))
         for u, v, value in edges
     ]
-    arcs += [] if graph.is_directed() else [(v, u, value) for u, v, value in arcs if u != v]
+    if not graph.is_directed():
+        arcs += [(v, u, value) for u, v, value in arcs if u != v]
     sources, targets, values = np.array(arcs).reshape(-1, 3).T
     matrix = sp.coo_array((values, (sources.astype(int), targets.astype(int))), (len(graph),) * 2)
-    return Arcs(matrix, Labels.of_keys(graph), missing < len(edges) or not edges)
+    return Arcs(matrix, Labels.of_keys(graph), is_weighted=missing < len(edges) or not edges)
 
 
-def _from_edge_index(edges: Any, weights: Any, num_nodes: int | None, name: str) -> Arcs:
+def _from_edge_index(
+    edges: ArrayLike, weights: ArrayLike, num_nodes: int | None, name: str
+) -> Arcs:
     ends = np.asarray(edges.cpu() if hasattr(edges, "cpu") else unpacked(edges, name))
     if ends.dtype.kind not in "iu":
         raise ValueError(
@@ -90,4 +99,4 @@ def _from_edge_index(edges: Any, weights: Any, num_nodes: int | None, name: str)
     if values.size != len(sources):
         raise ValueError(f"weight has shape {values.shape}, but there are {len(sources)} arcs")
     matrix = sp.coo_array((values.ravel(), (sources, targets)), (n, n))
-    return Arcs(matrix, None, weights is not None)
+    return Arcs(matrix, labels=None, is_weighted=weights is not None)

@@ -1,21 +1,23 @@
 """The spread of a cascade through a graph."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._inputs import integer, number, seed_or_draw
-from .._progress import Progress
-from .._warn import warn
+from .._support.arrays import Array, ArrayLike, Sparse
+from .._support.inputs import integer, number, seed_or_draw
+from .._support.messages import Progress, warn
 from .base import read_items
 from .cascades import ReverseSampler
 from .coverage import Coverage
 from .graphs import read_arcs
 
-_LEAST_SETS = 250  # on a small graph, the accuracy is that of a graph of this many nodes
-_MOST_ENTRIES = 30_000_000
+_LEAST_NODES = 250  # a smaller graph gets as many sets as one of this size
+_MOST_ENTRIES = 30_000_000  # in all sets, unless the user asks for more samples
+_PILOT_RUNS, _PILOT_LENGTH = 50, 8  # the sets of so many runs of nodes show how large sets are
+_WEIGHT_ROUNDING = 1e-6  # by which float32 weights may sum to more than 1
 
 
 class Estimate(NamedTuple):
@@ -53,11 +55,11 @@ class Influence(Coverage):
 
     def __init__(
         self,
-        graph: Any,
+        graph: ArrayLike,
         probability: float | str | None = None,
         *,
         model: str = "cascade",
-        weight: Any = "weight",
+        weight: ArrayLike = "weight",
         num_nodes: int | None = None,
         accuracy: float = 0.025,
         samples: int | None = None,
@@ -75,30 +77,25 @@ class Influence(Coverage):
         if samples is None:
             repeats = _repeats(sampler, number(accuracy, "accuracy", positive=True), rng)
         else:
-            repeats = -(-integer(samples, "samples") // n)
-        # Many sets hold their own node alone; each node has one weighted row for those.
-        larger, alone = [], np.zeros(n)
-        with Progress("sampling", n * repeats, progress) as bar:
-            for sets in sampler.chunks(0, n * repeats, rng):
-                is_alone = np.diff(sets.indptr) == 1
-                alone += np.bincount(sets.indices[sets.indptr[:-1][is_alone]], minlength=n)
-                larger.append(sets[~is_alone])
-                bar.update(sets.shape[0])
-        sets = sp.vstack([sp.eye_array(n, dtype=bool, format="csr")[alone > 0], *larger], "csr")
-        counts = np.r_[alone[alone > 0], np.ones(sets.shape[0] - np.count_nonzero(alone))]
+            repeats = math.ceil(integer(samples, "samples") / n)
+        sets, counts = _draw_sets(sampler, n * repeats, rng, progress)
         super().__init__(sets, counts / repeats)
-        self._sampler, self.samples, self.item_labels = sampler, n * repeats, labels
+        self._sampler = sampler
+        self.samples = n * repeats
+        self.item_labels = labels
 
     def estimate(
-        self, indices: Any, samples: int | None = None, seed: int | None = None
+        self, indices: ArrayLike, samples: int | None = None, seed: int | None = None
     ) -> Estimate:
         """The spread of the seeds at `indices` on fresh samples, by default as many as before."""
         if self._sampler is None:
             raise ValueError("this Influence was pickled without its graph; build it again")
         chosen, n = read_items(self, indices, "indices"), self.n
-        repeats = max(-(-integer(self.samples if samples is None else samples, "samples") // n), 2)
+        samples = integer(self.samples if samples is None else samples, "samples")
+        repeats = max(math.ceil(samples / n), 2)  # a standard error takes two
         # A stream of its own, in case `seed` is the one that the objective was sampled with.
-        rng, reached, done = np.random.default_rng([seed_or_draw(seed), 1]), np.zeros(n), 0
+        rng = np.random.default_rng([seed_or_draw(seed), 1])
+        reached, done = np.zeros(n), 0
         for sets in self._sampler.chunks(0, n * repeats, rng):
             reached += np.bincount((done + np.flatnonzero(sets @ chosen)) % n, minlength=n)
             done += sets.shape[0]
@@ -106,7 +103,24 @@ class Influence(Coverage):
         return Estimate(float(chances.sum()), math.sqrt(chances @ (1 - chances) / (repeats - 1)))
 
 
-def _set_chances(arcs: Any, probability: float | str | None, model: str) -> None:
+def _draw_sets(
+    sampler: ReverseSampler, count: int, rng: np.random.Generator, progress: bool | None
+) -> tuple[Sparse, Array]:
+    """The sets as rows, and how often each was drawn. Those of a node alone share one row."""
+    n = sampler.n
+    larger, alone = [], np.zeros(n)
+    with Progress("sampling", count, progress) as bar:
+        for sets in sampler.chunks(0, count, rng):
+            is_alone = np.diff(sets.indptr) == 1
+            alone += np.bincount(sets.indices[sets.indptr[:-1][is_alone]], minlength=n)
+            larger.append(sets[~is_alone])
+            bar.update(sets.shape[0])
+    singles = sp.eye_array(n, dtype=bool, format="csr")[alone > 0]
+    rows = sp.vstack([singles, *larger], "csr")
+    return rows, np.r_[alone[alone > 0], np.ones(rows.shape[0] - singles.shape[0])]
+
+
+def _set_chances(arcs: sp.coo_array, probability: float | str | None, model: str) -> None:
     exists, n = arcs.data != 0, arcs.shape[0]
     if isinstance(probability, str):
         if probability != "in_degree":
@@ -116,13 +130,15 @@ def _set_chances(arcs: Any, probability: float | str | None, model: str) -> None
         if not 0 <= number(probability, "probability") <= 1:
             raise ValueError(f"probability must be in [0, 1], got {probability}")
         arcs.data = exists * float(probability)
-    for at in np.flatnonzero((arcs.data < 0) | (arcs.data > 1))[:1]:
+    is_outside = (arcs.data < 0) | (arcs.data > 1)
+    if is_outside.any():
+        at = is_outside.argmax()
         raise ValueError(
             f"graph has a weight outside [0, 1] at row {arcs.row[at]}, column {arcs.col[at]}; "
             "pass probability="
         )
     totals = np.bincount(arcs.col, arcs.data, n)
-    if model == "threshold" and totals.max() > 1 + 1e-6:
+    if model == "threshold" and totals.max() > 1 + _WEIGHT_ROUNDING:
         raise ValueError(
             f"the weights into the node at position {totals.argmax()} sum to {totals.max():g}, and "
             "the threshold model allows 1; scale them, or pass probability='in_degree'"
@@ -132,10 +148,11 @@ def _set_chances(arcs: Any, probability: float | str | None, model: str) -> None
 def _repeats(sampler: ReverseSampler, accuracy: float, rng: np.random.Generator) -> int:
     """The sets for each node. A gain of g ≥ 1 then has a variance of at most (g − 1) / repeats."""
     n = sampler.n
-    wanted, first = math.ceil(max(1, _LEAST_SETS / n) / (4 * accuracy**2)), rng.integers(n, size=50)
-    pilot = [sets for i in first.tolist() for sets in sampler.chunks(i, i + 8, rng)]
-    entries = n * sum(sets.nnz for sets in pilot) / 400
-    affordable = max(int(_MOST_ENTRIES / entries), 1)
+    wanted = math.ceil(max(1, _LEAST_NODES / n) / (4 * accuracy**2))
+    firsts = rng.integers(n, size=_PILOT_RUNS).tolist()
+    pilot = [sets for first in firsts for sets in sampler.chunks(first, first + _PILOT_LENGTH, rng)]
+    entries_per_repeat = n * sum(sets.nnz for sets in pilot) / (_PILOT_RUNS * _PILOT_LENGTH)
+    affordable = max(int(_MOST_ENTRIES / entries_per_repeat), 1)
     if affordable < 1 / (4 * accuracy**2):
         warn(
             f"accuracy={accuracy} needs more memory than the default allows, so there are "

@@ -1,48 +1,83 @@
-"""The subset state of Σᵢ wᵢ·φ(loadᵢ), where a row's load is the sum of its chosen entries."""
+"""Σᵢ wᵢ·φ(loadᵢ), where a row's load is the sum of its chosen entries: on points and on subsets."""
 
 import enum
 import math
-from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from .._jit import borrowing, helper
-from .state import SubsetState
+from .._support.arrays import Array, Sparse
+from .._support.jit import borrowing, helper
+from .matrix import MatrixObjective, times
+from .state import BATCHES, SubsetState
 
-Array = np.ndarray
-_ENTRIES_AT_A_TIME = 3_000
+_ENTRIES_AT_A_TIME = 3_000  # a batch of gains should outweigh the call that asks for it
+_CALL_WORK, _ENTRY_WORK = 3_000, 6  # nanoseconds
+
+
+class ConcaveOverModular(MatrixObjective):
+    """f(x) = Σᵢ wᵢ · φᵢ((matrix·x)ᵢ), which is concave, so rounding loses some value."""
+
+    is_concave = True
+
+    def _curve(self, loads: Tensor, levels: Tensor) -> Tensor:
+        """φ, given each load's row's level."""
+        raise NotImplementedError
+
+    def _levels(self, rows: Tensor) -> Tensor:
+        """The number that φ needs to know about each of these rows."""
+        raise NotImplementedError
+
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+        rows = self._select(batch, x)
+        return self._total(self._curve(times(rows, x), self._levels(rows)), batch)
 
 
 class Curve(enum.IntEnum):
-    SQRT, LOG1P, CAPPED, HIT = range(4)  # the last two are min(load, level) and 1 − exp(−load)
+    SQRT = 0
+    LOG1P = 1
+    CAPPED = 2  # min(load, level)
+    HIT = 3  # 1 − exp(−load)
 
 
 class Loads(SubsetState):
+    """The subset state. Each gain takes a pass over its item's column."""
+
     def __init__(
-        self, matrix: Any, weights: Array, curve: Curve, levels: Array | None = None
+        self, matrix: Sparse, weights: Array, curve: Curve, levels: Array | None = None
     ) -> None:
-        self._columns, self._weights, (m, n) = matrix.tocsc(), weights, matrix.shape
+        m, n = matrix.shape
+        columns = matrix.tocsc()
+        self._weights = weights
         self._chosen = np.zeros(n, bool)
         self._loads = np.zeros(m)
-        self._counts = np.zeros(m, np.int64)
-        columns, self._curved = self._columns, np.zeros(m)
-        self._arrays = (
-            *(columns.indptr.astype(np.int64), columns.indices.astype(np.uint32), columns.data),
-            *(weights, np.zeros(m) if levels is None else levels, int(curve)),
-            *(self._chosen, self._loads, self._counts, self._curved),
+        self._counts = np.zeros(m, np.int64)  # of each row's chosen entries
+        self._curved = np.zeros(m)  # φ of each load
+        self._arrays = (  # the last arguments of the kernel `_visit`
+            columns.indptr.astype(np.int64),
+            columns.indices.astype(np.uint32),
+            columns.data,
+            weights,
+            np.zeros(m) if levels is None else levels,
+            int(curve),
+            self._chosen,
+            self._loads,
+            self._counts,
+            self._curved,
         )
-        self._cost = 6 * columns.nnz / n
-        self.batch = max(n // 100, int(_ENTRIES_AT_A_TIME * n / max(columns.nnz, 1)), 2)
+        self._cost = _ENTRY_WORK * columns.nnz / n
+        worth_a_call = int(_ENTRIES_AT_A_TIME * n / max(columns.nnz, 1))
+        self.batch = max(n // BATCHES, worth_a_call, 2)
 
     @property
     def value(self) -> float:  # type: ignore[override]
         return float(self._weights @ self._curved)
 
     def gains(self, items: Array) -> Array:
-        return self._visit(items.astype(np.int64, copy=False), False)
+        return self._visit(items.astype(np.int64, copy=False), flip=False)
 
     def add(self, item: int) -> None:
-        self._visit(np.array([item], np.int64), True)
+        self._visit(np.array([item], np.int64), flip=True)
 
     remove = add
 
@@ -50,12 +85,12 @@ class Loads(SubsetState):
         members = np.flatnonzero(self._chosen).astype(np.int64)
         for array in (self._chosen, self._loads, self._counts, self._curved):
             array[:] = 0
-        self._visit(members, True)
+        self._visit(members, flip=True)
 
     def _visit(self, items: Array, flip: bool) -> Array:
         marginals = np.empty(len(items))
         _visit(items, flip, marginals, *self._arrays)
-        self.work += 3000 + self._cost * len(items)
+        self.work += _CALL_WORK + self._cost * len(items)
         return marginals
 
 
@@ -90,10 +125,12 @@ def _visit(
         sign = -1 if chosen[item] else 1
         for entry in range(starts[item], starts[item + 1]):
             row = rows[entry]
-            load = max(loads[row] + sign * values[entry], 0.0) if counts[row] + sign else 0.0
+            is_emptied = counts[row] + sign == 0  # its load is then exactly 0, whatever was rounded
+            load = 0.0 if is_emptied else max(loads[row] + sign * values[entry], 0.0)
             after = _curve(curve, load, levels[row])
             change += weights[row] * (after - curved[row])
             if flip:
-                loads[row], curved[row], counts[row] = load, after, counts[row] + sign
+                loads[row], curved[row] = load, after
+                counts[row] += sign
         marginals[index] = sign * change
         chosen[item] ^= flip

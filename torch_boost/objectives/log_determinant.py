@@ -1,21 +1,27 @@
 """Information and diversity, as the volume that the chosen candidates span."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import as_mask, like, number, to_numpy, without_autocast
-from .._labels import labels_of
-from .distances import all_distances, for_distances, read_features
+from .._support.arrays import TINY, Array, ArrayLike, like, to_numpy
+from .._support.inputs import as_mask, number
+from .._support.labels import labels_of
+from .._support.torch_modes import without_autocast
+from ..distances.pairwise import all_distances
+from .base import GRADIENT_COST
+from .features import for_distances, read_features
 from .graphs import square
 from .matrix import Adopted, MatrixObjective, require_dense_fits
-from .state import CALL_COST, SubsetState
+from .state import SubsetState
 from .volume import Volume
 
 _CPU = torch.device("cpu")
 _METRICS = ("linear", "cosine", "rbf")
+_ROUNDINGS = 4  # for each entry of a row, that a semidefinite kernel is allowed
+_LEAST_ROUNDING = 1e-6  # a float64 kernel may have been computed in float32
+# In nanoseconds: a product in a factorization, one in a matrix product, and an exponential.
+_FACTOR_WORK, _PRODUCT_WORK, _EXP_WORK = 1 / 8, 1 / 4, 10
 
 
 class LogDeterminant(MatrixObjective):
@@ -36,23 +42,23 @@ class LogDeterminant(MatrixObjective):
     _allows_negative = True
     is_concave = True
 
-    def __init__(self, kernel: Any, *, given: Any = None) -> None:
+    def __init__(self, kernel: ArrayLike, *, given: ArrayLike = None) -> None:
         require_dense_fits(getattr(kernel, "shape", ()), self._name)
         super().__init__(square(kernel, self._name))
         self.rows = None
         self._require_symmetric()
-        # Rounding is judged against each item's own variance, so a huge one hides nothing.
-        eps, padded = torch.finfo(self.matrix.dtype).eps, torch.tensor(self._dense(), device="cpu")
-        padded.diagonal().mul_(1 + max(4 * self.n * eps, 1e-6))
-        padded.diagonal().add_(4 * self.n * eps * padded.diagonal().abs().median() + 1e-300)
-        if torch.linalg.cholesky_ex(padded).info:
-            raise ValueError("kernel is not positive semidefinite; use a Gram or covariance matrix")
+        self._require_semidefinite()
         if given is not None:
             self._condition(as_mask(given, "given", self.n))
 
     @classmethod
     def from_features(
-        cls, features: Any, *, metric: str = "linear", noise: float = 1.0, given: Any = None
+        cls,
+        features: ArrayLike,
+        *,
+        metric: str = "linear",
+        noise: float = 1.0,
+        given: ArrayLike = None,
     ) -> "LogDeterminant":
         """The kernel of the rows of `features`, over `noise`. `select` never forms it.
 
@@ -70,32 +76,41 @@ class LogDeterminant(MatrixObjective):
         return Volume(kernel.diagonal(), kernel.__getitem__)
 
     def gradient_cost(self) -> float:
-        return 10 * CALL_COST + self.n**3 / 8
+        return GRADIENT_COST + _FACTOR_WORK * self.n**3
 
-    def _dense(self) -> np.ndarray:
+    def _require_semidefinite(self) -> None:
+        """Rounding is judged against each item's own variance, so a huge one hides nothing."""
+        rounding = _ROUNDINGS * self.n * torch.finfo(self.matrix.dtype).eps
+        padded = torch.tensor(self._dense(), device="cpu")
+        padded.diagonal().mul_(1 + max(rounding, _LEAST_ROUNDING))
+        padded.diagonal().add_(rounding * padded.diagonal().abs().median() + TINY)
+        if torch.linalg.cholesky_ex(padded).info:
+            raise ValueError("kernel is not positive semidefinite; use a Gram or covariance matrix")
+
+    def _dense(self) -> Array:
         return self._cached("dense", lambda: to_numpy(self.matrix.to_dense()))
 
-    def _kernel(self, items: Any, x: Tensor) -> Tensor:
+    def _kernel(self, items: Array | slice, x: Tensor) -> Tensor:
         """The kernel among `items`, an array of positions or a slice."""
         return self._select(None, x).to_dense()[items][:, items]
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         return _log_det(self._kernel(slice(None), x) * x.unsqueeze(-2))
 
     @torch.no_grad()
-    def _subset_value(self, chosen: np.ndarray) -> float:
+    def _subset_value(self, chosen: Array) -> float:
         return float(_log_det(self._kernel(np.flatnonzero(chosen), self.indicator(chosen))))
 
     @torch.inference_mode(False)
-    def _condition(self, held: np.ndarray) -> None:
+    def _condition(self, held: Array) -> None:
+        """Take out of the kernel what the items of the mask `held` explain."""
         kernel = self.matrix.to_dense()
         kernel = kernel.double() if kernel.is_cpu else kernel
         at, rest = np.flatnonzero(held), torch.from_numpy(~held).to(kernel)
         with without_autocast(kernel.device):
             explained = _whitened(kernel[at][:, at], kernel[at])
             unexplained = (kernel - explained.T @ explained) * rest * rest[:, None]
-        del self.matrix  # it may be a parameter
-        self.matrix, self._cache = unexplained, {}
+        self._replace_matrix(unexplained)
 
 
 class FeatureLogDeterminant(LogDeterminant):
@@ -104,7 +119,7 @@ class FeatureLogDeterminant(LogDeterminant):
     _name = "features"
 
     @torch.inference_mode(False)
-    def __init__(self, features: Any, metric: str, noise: float, given: Any) -> None:
+    def __init__(self, features: ArrayLike, metric: str, noise: float, given: ArrayLike) -> None:
         if metric not in _METRICS:
             raise ValueError(f"metric must be one of {_METRICS}, got {metric!r}")
         noise = number(noise, "noise", positive=True)
@@ -113,18 +128,18 @@ class FeatureLogDeterminant(LogDeterminant):
             raise ValueError(
                 "features is too large to be made dense; reduce its columns, as by TruncatedSVD"
             )
-        points = for_distances(points, metric) if metric == "rbf" else points
-        rows, held = points["features"], points.get("given")
         if metric == "rbf":
-            mean_square = 2 * rows.var(0, correction=0).sum()
-            unit = torch.where(mean_square > 0, mean_square, 1).sqrt()
-            rows, held = rows / unit, None if held is None else held / unit
-        else:
+            points = _in_rbf_units(for_distances(points, metric))
+        rows, held = points["features"], points.get("given")
+        if metric != "rbf":
             rows = rows / noise**0.5
-            rows = rows if held is None else _whitened(held.T @ held / noise, rows.T).T
+            if held is not None:
+                rows = _whitened(held.T @ held / noise, rows.T).T
         MatrixObjective.__init__(self, Adopted(rows.T))
-        self.rows, self.item_labels, self.noise = None, labels_of(features), noise
-        self.is_rbf, self.explained = metric == "rbf", rows.new_zeros(0, self.n)
+        self.rows = None
+        self.item_labels = labels_of(features)
+        self.noise, self.is_rbf = noise, metric == "rbf"
+        self.explained = rows.new_zeros(0, self.n)  # its Gram matrix is what `given` explains
         if self.is_rbf and held is not None:
             self.explained = _whitened(self._rbf(held, held), self._rbf(held, rows))
 
@@ -132,23 +147,25 @@ class FeatureLogDeterminant(LogDeterminant):
         rows, explained = to_numpy(self.matrix).T, to_numpy(self.explained)
         squares = np.einsum("ij,ij->i", rows, rows)
         if not self.is_rbf:
-            return Volume(squares, lambda j: rows @ rows[j], rows.size / 4)
+            return Volume(squares, lambda j: rows @ rows[j], _PRODUCT_WORK * rows.size)
 
-        def row(j: int) -> np.ndarray:
+        def row(j: int) -> Array:
             distances = (squares + squares[j] - 2 * (rows @ rows[j])).clip(0)
             return np.exp(-distances) / self.noise - explained[:, j] @ explained
 
         diagonal = 1 / self.noise - (explained**2).sum(0)
-        return Volume(diagonal, row, (rows.size + explained.size) / 4 + 10 * self.n)
+        return Volume(
+            diagonal, row, _PRODUCT_WORK * (rows.size + explained.size) + _EXP_WORK * self.n
+        )
 
     def gradient_cost(self) -> float:
         rank = self.n if self.is_rbf else min(self.matrix.shape)
-        return 10 * CALL_COST + self.n * rank**2 / 4
+        return GRADIENT_COST + _PRODUCT_WORK * self.n * rank**2
 
     def _rbf(self, first: Tensor, second: Tensor) -> Tensor:
         return (-all_distances(first, second, "rbf")).exp() / self.noise
 
-    def _kernel(self, items: Any, x: Tensor) -> Tensor:
+    def _kernel(self, items: Array | slice, x: Tensor) -> Tensor:
         rows = self._select(None, x).T[items]
         if not self.is_rbf:
             return rows @ rows.T
@@ -156,11 +173,18 @@ class FeatureLogDeterminant(LogDeterminant):
         explained = like(self.explained[:, items], x)
         return self._rbf(rows, rows) - explained.T @ explained
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         if self.is_rbf or len(self.matrix) > self.n:
             return super()._evaluate(x, batch)
         columns = self._select(None, x)
         return _log_det((columns * x.unsqueeze(-2)) @ columns.T)
+
+
+def _in_rbf_units(points: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Scaled so that the features' mean d² is 1. Unlike `rbf_scale`, this passes gradients."""
+    mean_square = 2 * points["features"].var(0, correction=0).sum()
+    unit = torch.where(mean_square > 0, mean_square, 1).sqrt()
+    return {name: rows / unit for name, rows in points.items()}
 
 
 def _plus_identity(matrix: Tensor) -> Tensor:

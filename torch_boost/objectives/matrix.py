@@ -2,31 +2,25 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._inputs import (
-    as_checked_csr,
-    as_csr,
-    as_tensor,
-    is_sparse,
-    like,
-    refuse,
-    refuse_entries,
-    to_numpy,
-    wide_dtype,
-    working_dtype,
-)
-from .._labels import aligned, labels_of
-from .._memory import require_memory
-from .base import Objective
-from .state import CALL_COST
+from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy, wide_dtype, working_dtype
+from .._support.inputs import as_checked_csr, as_csr, as_tensor, is_sparse, refuse, refuse_entries
+from .._support.labels import aligned, labels_of
+from .._support.memory import require_memory
+from .base import GRADIENT_COST, Objective
 
 T = TypeVar("T")
 _BYTES_PER_ENTRY = 32  # the matrix and its sorted rows, with room to build them
+_ENTRY_WORK = 4  # nanoseconds for each entry, in a gradient
+_RANGE_ROUNDINGS = 4  # by which an entry may lie outside its range, as 1.0000001 for a cosine
+_SYMMETRY_ROUNDINGS = 64  # by which an entry may differ from its mirror image
+_LEAST_ASYMMETRY = 1e-6  # a float64 matrix may have been computed in float32
+_CANCELLATION = 1e-14  # of the usual row's size; what is left in a row that should be 0
 NEGATIVE_ADVICE = (
     "; similarities must be non-negative. Shift them (S - S.min()), clip them at 0, use "
     "(1 + cos) / 2 for cosines, or D.max() - D for distances"
@@ -42,14 +36,14 @@ class Adopted(NamedTuple):
     tensor: Tensor
 
 
-def require_dense_fits(shape: Any, name: str) -> None:
+def require_dense_fits(shape: tuple[int, ...], name: str) -> None:
     if len(shape) == 2:
         what = f"{name}, a dense {shape[0]} × {shape[1]} matrix,"
         require_memory(_BYTES_PER_ENTRY * float(shape[0]) * float(shape[1]), what, SPARSE_ADVICE)
 
 
 @torch.inference_mode(False)  # inference tensors could not be used in gradients later
-def read_data(value: Any, name: str) -> Tensor:
+def read_data(value: ArrayLike, name: str) -> Tensor:
     """A float tensor, dense or sparse COO. It is a copy, unless it requires grad."""
     if isinstance(value, Adopted):
         return value.tensor.clone() if value.tensor.is_inference() else value.tensor
@@ -68,14 +62,15 @@ def read_data(value: Any, name: str) -> Tensor:
     entries = as_csr(value).tocoo()  # in row-major order
     positions = torch.from_numpy(np.array(entries.coords, np.int64))
     values = torch.from_numpy(entries.data)
-    options: dict[str, Any] = {"check_invariants": False, "is_coalesced": True, "device": "cpu"}
-    matrix = torch.sparse_coo_tensor(positions, values, entries.shape, **options)
+    matrix = torch.sparse_coo_tensor(
+        positions, values, entries.shape, check_invariants=False, is_coalesced=True, device="cpu"
+    )
     if isinstance(value, Tensor) and not value.is_cpu:
         return matrix.to(working_dtype(value)).to(value.device)
     return matrix
 
 
-def sparse_matrix(positions: Any, values: Tensor, shape: Any) -> Tensor:
+def sparse_matrix(positions: Array | Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     positions = torch.as_tensor(positions, dtype=torch.int64, device=values.device)
     return torch.sparse_coo_tensor(
         positions, values, shape, check_invariants=False, device=values.device
@@ -91,14 +86,14 @@ class DataObjective(Objective):
 
     submodular = is_proven = True
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Make `.to()` and its relatives reach the data."""
         for name, value in list(vars(self).items()):
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                if value.dtype == torch.float64 and value.is_cpu:
-                    device = fn(torch.zeros(0, device="cpu")).device
-                    value = value.to(wide_dtype(device))  # some devices have no float64
-                setattr(self, name, fn(value))
+                dtype = value.dtype
+                if dtype == torch.float64 and value.is_cpu:  # some devices have no float64
+                    dtype = wide_dtype(fn(torch.zeros(0, device="cpu")).device)
+                setattr(self, name, fn(value.to(dtype)))
         return super()._apply(fn, recurse)
 
 
@@ -110,12 +105,14 @@ class MatrixObjective(DataObjective):
     _allows_negative = False
     _largest = math.inf
 
-    def __init__(self, matrix: Any, weights: Any = None, **traits: bool) -> None:
+    def __init__(self, matrix: ArrayLike, weights: ArrayLike = None, **traits: bool) -> None:
         data = read_data(matrix, self._name)
         if data.ndim != 2 or 0 in data.shape:
             raise ValueError(f"{self._name} must be a non-empty matrix, got {tuple(data.shape)}")
         super().__init__(data.shape[1], **traits)
-        self.matrix, self.rows, self.item_labels = data, len(data), labels_of(matrix, -1)
+        self.matrix = data
+        self.rows = len(data)
+        self.item_labels = labels_of(matrix, -1)
         weights = aligned(weights, labels_of(matrix), "weights")
         self.weights = None if weights is None else read_data(weights, "weights")
         if self.weights is not None and self.weights.shape != (self.rows,):
@@ -129,7 +126,7 @@ class MatrixObjective(DataObjective):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._cache.clear()
         return super()._apply(fn, recurse)
 
@@ -142,10 +139,15 @@ class MatrixObjective(DataObjective):
             self._cache[key] = build()
         return self._cache[key]
 
+    def _replace_matrix(self, matrix: Tensor) -> None:
+        del self.matrix  # it may be a parameter, to which torch assigns no plain tensor
+        self.matrix = matrix
+        self._cache = {}
+
     def _data(self) -> list[Tensor]:
         return [self.matrix] if self.weights is None else [self.matrix, self.weights]
 
-    def _csr(self) -> Any:
+    def _csr(self) -> Sparse:
         """The checked matrix, for the routines that work on sets."""
         self._check()
         return self._cached("csr", lambda: as_csr(self.matrix))
@@ -159,9 +161,9 @@ class MatrixObjective(DataObjective):
         low, high = map(float, entries.aminmax()) if entries.numel() else (0, 0)
         least = -math.inf if self._allows_negative else 0
         excess = max(least - low, high - self._largest)
-        rounding = 4 * torch.finfo(entries.dtype).eps * min(high, 1)
+        rounding = _RANGE_ROUNDINGS * torch.finfo(entries.dtype).eps * min(high, 1)
         if 0 < excess <= rounding and not self.matrix.requires_grad:
-            entries.clamp_(least, self._largest)  # as 1.0000001 for a cosine; the data is our copy
+            entries.clamp_(least, self._largest)  # the data is our copy
         elif excess > 0 or not math.isfinite(low + high):
             csr = as_checked_csr(matrix, name)  # slow, but it says where
             negative = (csr.data < 0) & (not self._allows_negative)
@@ -172,7 +174,7 @@ class MatrixObjective(DataObjective):
         refuse(~np.isfinite(weights), "weights", "a non-finite value (NaN or inf)")
         refuse(weights < 0, "weights", "a negative value")
 
-    def _row_weights(self) -> np.ndarray:
+    def _row_weights(self) -> Array:
         return np.ones(len(self.matrix)) if self.weights is None else to_numpy(self.weights)
 
     def _require_square(self) -> None:
@@ -180,29 +182,33 @@ class MatrixObjective(DataObjective):
             raise ValueError(f"{self._name} must be square, got shape {tuple(self.matrix.shape)}")
 
     def _require_symmetric(self) -> None:
+        """Rounding is judged against the smaller of the two rows, so a huge entry hides nothing."""
         self._require_square()
-        # Rounding is judged against the smaller of the two rows, so a huge entry hides nothing.
-        tolerance = max(64 * torch.finfo(self.matrix.dtype).eps, 1e-6)
+        tolerance = max(_SYMMETRY_ROUNDINGS * torch.finfo(self.matrix.dtype).eps, _LEAST_ASYMMETRY)
+
+        def allowance(sizes: Array) -> Array:
+            return tolerance * sizes + _CANCELLATION * np.median(sizes)
+
         if self.matrix.is_sparse:
             skew = abs(self._csr() - self._csr().T)
-            sizes = abs(self._csr()).max(axis=1).toarray().ravel()
-            allowed = tolerance * np.minimum(*(sizes[side] for side in skew.tocoo().coords))
-            is_skewed = skew.data > allowed + _tiny(sizes)
+            allowed = allowance(abs(self._csr()).max(axis=1).toarray().ravel())
+            rows, columns = skew.tocoo().coords
+            is_skewed = skew.data > np.minimum(allowed[rows], allowed[columns])
             refuse_entries(skew, is_skewed, self._name, "an asymmetric entry")
         else:
             dense = to_numpy(self.matrix)
-            sizes = np.maximum(dense.max(axis=1), -dense.min(axis=1))
-            allowed = np.minimum.outer(*[tolerance * sizes + _tiny(sizes)] * 2)
-            refuse(np.abs(dense - dense.T) > allowed, self._name, "an asymmetric entry")
+            allowed = allowance(np.maximum(dense.max(axis=1), -dense.min(axis=1)))
+            is_skewed = np.abs(dense - dense.T) > np.minimum.outer(allowed, allowed)
+            refuse(is_skewed, self._name, "an asymmetric entry")
 
-    def _select(self, batch: np.ndarray | None, x: Tensor) -> Tensor:
+    def _select(self, batch: Array | None, x: Tensor) -> Tensor:
         """The rows in `batch`, in the dtype and device of `x`."""
         matrix = self.matrix
         if batch is not None:
             matrix = matrix.index_select(0, torch.from_numpy(batch).to(matrix.device))
         return like(matrix, x).coalesce() if matrix.is_sparse else like(matrix, x)
 
-    def _total(self, per_row: Tensor, batch: np.ndarray | None) -> Tensor:
+    def _total(self, per_row: Tensor, batch: Array | None) -> Tensor:
         """The weighted sum of the rows' values, scaled up to all rows."""
         if self.weights is not None:
             weights = self.weights if batch is None else self.weights[batch]
@@ -211,12 +217,7 @@ class MatrixObjective(DataObjective):
 
     def gradient_cost(self) -> float:
         size = self._csr().nnz if self.matrix.is_sparse else self.matrix.numel()
-        return 10 * CALL_COST + 4 * size
-
-
-def _tiny(sizes: np.ndarray) -> float:
-    """What cancellation can leave in a row that should be 0."""
-    return 1e-14 * float(np.median(sizes))
+        return GRADIENT_COST + _ENTRY_WORK * size
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:

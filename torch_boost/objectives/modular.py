@@ -1,15 +1,14 @@
 """A fixed worth for each candidate."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from .._inputs import like, refuse, to_numpy
-from .._labels import labels_of
+from .._support.arrays import Array, ArrayLike, like, to_numpy
+from .._support.inputs import refuse
+from .._support.labels import labels_of
 from .matrix import DataObjective, read_data
-from .pairs import Pairs
+from .quadratic import Pairs
 from .state import SubsetState
 from .table import Table
 
@@ -26,7 +25,7 @@ class Modular(DataObjective):
 
     is_concave = True
 
-    def __init__(self, scores: Any) -> None:
+    def __init__(self, scores: ArrayLike) -> None:
         data = read_data(scores, "scores")
         if data.ndim != 1 or len(data) == 0:
             raise ValueError(f"scores must be a non-empty vector, got shape {tuple(data.shape)}")
@@ -42,5 +41,5 @@ class Modular(DataObjective):
     def as_table(self) -> Table:
         return Table.modular(to_numpy(self.scores))
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         return (x * like(self.scores, x)).sum(-1)

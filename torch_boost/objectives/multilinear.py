@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs import integer, like, number, seed_or_draw, to_numpy
-from .._portable import Portable
+from .._support.arrays import Array, like, to_numpy
+from .._support.inputs import integer, number, seed_or_draw
+from .._support.pickling import Portable
 from .base import Objective
 from .state import CALL_COST, Evaluated, SubsetState
 
@@ -49,23 +50,25 @@ class Multilinear(Objective):
     def subset_state(self) -> SubsetState:
         return Evaluated(self.n, self._subset_value)
 
-    def indicator(self, chosen: np.ndarray) -> Tensor:
+    def indicator(self, chosen: Array) -> Tensor:
         return torch.from_numpy(chosen.astype(np.float64))
 
     def gradient_cost(self) -> float:
         return self.samples * self.n * CALL_COST
 
-    def _subset_value(self, chosen: np.ndarray) -> float:
+    def _subset_value(self, chosen: Array) -> float:
         return number(self.function(np.flatnonzero(chosen).tolist()), "the value of function")
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         return _Sample.apply(x, self._sample, x.requires_grad and torch.is_grad_enabled())
 
-    def _sample(self, point: np.ndarray, needs_grad: bool) -> tuple[float, np.ndarray]:
+    def _sample(self, point: Array, needs_grad: bool) -> tuple[float, Array]:
         count = 1 if np.isin(point, (0, 1)).all() else self.samples  # a subset is exact
-        total, gradient, items = 0.0, np.zeros(self.n), np.arange(self.n)
+        items = np.arange(self.n)
+        total, gradient = 0.0, np.zeros(self.n)
         for chosen in self._rng.random((count, self.n)) < point:
-            total += (value := self._subset_value(chosen))
+            value = self._subset_value(chosen)
+            total += value
             if needs_grad:
                 flipped = np.array([self._subset_value(chosen ^ (items == j)) for j in items])
                 gradient += np.where(chosen, value - flipped, flipped - value)
@@ -74,14 +77,17 @@ class Multilinear(Objective):
 
 class _Sample(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, sample: Any, needs_grad: bool) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, sample: Callable[[Array, bool], tuple[float, Array]], needs_grad: bool
+    ) -> Tensor:
         found = [sample(point, needs_grad) for point in to_numpy(x).reshape(-1, x.shape[-1])]
-        values, gradients = (np.array([pair[side] for pair in found]) for side in (0, 1))
+        values = np.array([value for value, _ in found])
+        gradients = np.array([gradient for _, gradient in found])
         ctx.gradients = like(torch.from_numpy(gradients).reshape(x.shape), x)
         return like(torch.from_numpy(values).reshape(x.shape[:-1]), x)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError("Multilinear has no second derivative; use a first-order method")
         return grad.unsqueeze(-1) * ctx.gradients, None, None

@@ -1,17 +1,19 @@
-"""The paper's quadratic utility."""
-
-from typing import Any
+"""The paper's quadratic utility, and the subset state of every function of that form."""
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._inputs import like, refuse, refuse_entries, to_numpy
-from .._labels import aligned
+from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
+from .._support.inputs import refuse, refuse_entries
+from .._support.labels import aligned
 from .graphs import square
 from .matrix import MatrixObjective, read_data, times
-from .pairs import Pairs
 from .state import SubsetState
+
+_ROUNDINGS = 8  # by which a slope at the top of the box may be negative in a monotone f
+_FLIP_WORK, _ENTRY_WORK, _RECOMPUTE_WORK = 4_000, 5, 10_000  # nanoseconds
 
 
 class Quadratic(MatrixObjective):
@@ -28,7 +30,7 @@ class Quadratic(MatrixObjective):
     _name = "H"
     _allows_negative = True
 
-    def __init__(self, H: Any, h: Any = None) -> None:
+    def __init__(self, H: ArrayLike, h: ArrayLike = None) -> None:
         super().__init__(square(H, "H"))
         self.rows = None
         self._require_symmetric()
@@ -41,10 +43,10 @@ class Quadratic(MatrixObjective):
                 raise ValueError(f"h must have shape ({self.n},), got {tuple(self.linear.shape)}")
             slopes = to_numpy(self.linear)
             refuse(~np.isfinite(slopes), "h", "a non-finite value (NaN or inf)")
-            rounding = 8 * torch.finfo(self.linear.dtype).eps * np.abs(slopes)
+            rounding = _ROUNDINGS * torch.finfo(self.linear.dtype).eps * np.abs(slopes)
             self.monotone = bool((slopes + matrix.sum(axis=1) >= -rounding).all())
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         product = times(self._select(None, x), x)
         if self.linear is None:
             return (product * (x / 2 - 1)).sum(-1)
@@ -54,3 +56,30 @@ class Quadratic(MatrixObjective):
         matrix = self._csr()
         linear = -matrix.sum(axis=1) if self.linear is None else to_numpy(self.linear)
         return Pairs(linear + matrix.diagonal() / 2, (matrix + matrix.T) / 2)
+
+
+class Pairs(SubsetState):
+    """f(S) = Σ_{j∈S} singlesⱼ + Σ_{i<j∈S} pairsᵢⱼ, for a symmetric sparse matrix `pairs`."""
+
+    marginals: Array
+
+    def __init__(self, singles: Array, pairs: Sparse) -> None:
+        self._pairs = sp.csr_array(pairs - sp.diags_array(pairs.diagonal()))
+        self._singles, self._x = singles, np.zeros(len(singles))
+        self.marginals = singles.astype(np.float64)
+
+    def add(self, item: int) -> None:
+        pairs = self._pairs
+        sign = -1 if self._x[item] else 1
+        row = slice(pairs.indptr[item], pairs.indptr[item + 1])
+        self.value += sign * self.marginals.item(item)
+        self.marginals[pairs.indices[row]] += sign * pairs.data[row]
+        self._x[item] += sign
+        self.work += _FLIP_WORK + _ENTRY_WORK * (row.stop - row.start)
+
+    remove = add
+
+    def recompute(self) -> None:
+        self.marginals[:] = self._singles + self._pairs @ self._x
+        self.value = float(self._x @ (self._singles + self.marginals)) / 2
+        self.work += _RECOMPUTE_WORK + self._pairs.nnz

@@ -1,13 +1,11 @@
 """Coverage that stops counting once a thing has enough."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._inputs import number
-from .concave import ConcaveOverModular
-from .loads import Curve, Loads
+from .._support.arrays import ArrayLike
+from .._support.inputs import number
+from .loads import ConcaveOverModular, Curve, Loads
 from .matrix import NEGATIVE_ADVICE, times
 from .state import SubsetState
 
@@ -27,7 +25,9 @@ class SaturatedCoverage(ConcaveOverModular):
     _name = "similarity"
     _negative_advice = NEGATIVE_ADVICE
 
-    def __init__(self, similarity: Any, alpha: float = 0.1, *, weights: Any = None) -> None:
+    def __init__(
+        self, similarity: ArrayLike, alpha: float = 0.1, *, weights: ArrayLike = None
+    ) -> None:
         super().__init__(similarity, weights)
         self._alpha = number(alpha, "alpha", positive=True)
 

@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._inputs import as_array
+from .._support.arrays import Array
+from .._support.inputs import as_array
 
-Array = np.ndarray
 CALL_COST = 20_000  # nanoseconds for a Python call that runs a few array operations
-_REMEMBERED = 2**16
+BATCHES = 100  # where gains come in batches, one has at least this part of the items
+_LEAST_BATCH = 16  # of a user's `marginal_gains`
+_REMEMBERED = 2**16  # values, which is some MB
+_ITEMS_PER_VALUE = 1000  # a key of so many bits takes as much memory as a value's entry
 
 
 class SubsetState(ABC):
@@ -70,10 +73,11 @@ class Evaluated(SubsetState):
         cost: float = CALL_COST,
     ) -> None:
         self._function, self._adding, self._cost = function, adding, cost
-        self._chosen, self._key = np.zeros(n, bool), 0
-        self._known: dict[int, float] = {}
-        self._calls, self._most = 0, math.inf
-        self.batch = 1 if adding is None else max(16, n // 100)
+        self._chosen = np.zeros(n, bool)
+        self._key = 0  # the subset, with a bit for each item
+        self._known: dict[int, float] = {}  # values, by key
+        self._calls, self._most_calls = 0, math.inf
+        self.batch = 1 if adding is None else max(_LEAST_BATCH, n // BATCHES)
 
     @property
     def value(self) -> float:  # type: ignore[override]
@@ -98,10 +102,10 @@ class Evaluated(SubsetState):
         return gains
 
     def limit_evaluations(self, most: float) -> None:
-        self._most = most
+        self._most_calls = most
 
     def _count(self) -> None:
-        if self._calls >= self._most:
+        if self._calls >= self._most_calls:
             raise OutOfEvaluations
         self._calls += 1
         self.work += self._cost
@@ -115,13 +119,14 @@ class Evaluated(SubsetState):
         return gains
 
     def _after_flipping(self, item: int | None) -> float:
+        """The value with `item` added or removed, or for None as it is."""
         key = self._key if item is None else self._key ^ (1 << item)
         if key not in self._known:
             self._count()
             subset = self._chosen.copy()
             if item is not None:
                 subset[item] ^= True
-            if len(self._known) * (1 + len(subset) // 1000) >= _REMEMBERED:
+            if len(self._known) * (1 + len(subset) // _ITEMS_PER_VALUE) >= _REMEMBERED:
                 self._known = {k: v for k, v in self._known.items() if k == self._key}
             self._known[key] = self._function(subset)
         return self._known[key]
@@ -138,10 +143,14 @@ class Differentiated(Evaluated):
         cost: float,
     ) -> None:
         super().__init__(n, function, cost=cost)
-        self._gradient, self._last, self.batch = gradient, (-1, np.zeros(n)), n
+        self.batch = n
+        self._gradient = gradient
+        self._slopes = np.zeros(n)
+        self._slopes_key: int | None = None  # the subset that they are for
 
     def gains(self, items: Array) -> Array:
-        if self._last[0] != self._key:
+        if self._slopes_key != self._key:
             self._count()
-            self._last = self._key, self._gradient(self._chosen.copy())
-        return self._last[1][items]
+            self._slopes = self._gradient(self._chosen.copy())
+            self._slopes_key = self._key
+        return self._slopes[items]

@@ -1,11 +1,10 @@
 """The paper's f_k, on which plain ascent can stop at half the optimum."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._inputs import integer
+from .._support.arrays import Array
+from .._support.inputs import integer
 from .base import Objective
 
 
@@ -28,7 +27,7 @@ class Trap(Objective):
     def local_maximum(self) -> Tensor:
         return (torch.arange(self.n) < self.k).to(torch.get_default_dtype())
 
-    def _evaluate(self, x: Tensor, batch: Any) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         missing = 1 - x[..., : self.k]
         uncovered = (1 - x[..., -1]) * (missing.prod(-1) + missing.sum(-1))
         return self.k + 1 - uncovered + x[..., self.k : -1].sum(-1)

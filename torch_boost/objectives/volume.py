@@ -5,10 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._jit import borrowing, reduction
+from .._support.arrays import Array
+from .._support.jit import borrowing, reduction
 from .state import SubsetState
 
-Array = np.ndarray
+_GROWTH, _FIRST_ROOM = 4, 32  # of the room for members
+_CALL_WORK, _LOG_WORK, _PRODUCTS_PER_NANOSECOND = 8_000, 6, 6  # the first two in nanoseconds
+_LOG1P_BELOW = 0.01  # above this, the quicker log loses no digits that matter
 
 
 class Volume(SubsetState):
@@ -23,14 +26,19 @@ class Volume(SubsetState):
 
     def __init__(self, diagonal: Array, row: Callable[[int], Array], row_cost: float = 0) -> None:
         self._diagonal, self._row, self._row_cost = diagonal, row, row_cost
-        self._variances, self.marginals = diagonal.copy(), np.log1p(diagonal.clip(0))
-        self._factor, self._root = np.empty((0, len(diagonal))), np.zeros((0, 0))
-        self._members, self._size, self._updates = np.zeros(0, np.int64), 0, 0
+        self._variances = diagonal.copy()
+        self.marginals = np.log1p(diagonal.clip(0))
+        # F, R and the items of S. They have room for more than the first `_size` rows.
+        self._factor = np.empty((0, len(diagonal)))
+        self._root = np.zeros((0, 0))
+        self._members = np.zeros(0, np.int64)
+        self._size = 0
+        self._has_removed = False  # only removals gather rounding errors
 
     def add(self, item: int) -> None:
         k = self._size
         if k == len(self._members):
-            self._grow(4 * k + 32)
+            self._grow(_GROWTH * k + _FIRST_ROOM)
         factor, scale = self._factor, 1 / math.sqrt(1 + max(self._variances.item(item), 0))
         np.subtract(self._row(item), factor[:k, item] @ factor[:k], out=factor[k])
         _extend(k, item, scale, factor, self._root, self._variances)
@@ -46,30 +54,40 @@ class Volume(SubsetState):
         # A reflection turns the item's column of R onto the last row, which is then dropped.
         mirror = root[:, place] / math.sqrt(root[:, place] @ root[:, place])
         mirror[k] += math.copysign(1, mirror[k])
-        for matrix in (factor, root):
-            matrix -= (mirror / abs(mirror[k]))[:, None] * (mirror @ matrix)
+        scaled = (mirror / abs(mirror[k]))[:, None]
+        factor -= scaled * (mirror @ factor)
+        root -= scaled * (mirror @ root)
         self._variances += factor[k] * factor[k]
-        root[:, place], self._members[place], self._size = root[:, k], self._members[k], k
-        self._updates += 1
-        self._finish(8_000 + factor.size)
+        # The last member takes the item's place.
+        root[:, place] = root[:, k]
+        self._members[place] = self._members[k]
+        self._size = k
+        self._has_removed = True
+        self._finish(_CALL_WORK + factor.size)
 
     def recompute(self) -> None:
-        if self._updates:
-            members, self._variances[:] = self._members[: self._size].tolist(), self._diagonal
-            self.value, self._size, self._updates = 0.0, 0, 0
-            self._finish(0)
-            for item in members:
-                self.add(item)
+        if not self._has_removed:
+            return
+        members = self._members[: self._size].tolist()
+        self._variances[:] = self._diagonal
+        self.value, self._size, self._has_removed = 0.0, 0, False
+        self._finish(0)
+        for item in members:
+            self.add(item)
 
     def _finish(self, work: float) -> None:
         k = self._size
         _write_marginals(self._variances, self._root, self._members[:k], self.marginals)
-        self.work += work + 8_000 + len(self.marginals) * (6 + k / 6) + k * k
+        for_each_item = _LOG_WORK + k / _PRODUCTS_PER_NANOSECOND
+        self.work += work + _CALL_WORK + len(self.marginals) * for_each_item + k * k
 
     def _grow(self, size: int) -> None:
-        k, factor, root = self._size, np.empty((size, len(self.marginals))), np.zeros((size, size))
-        factor[:k], root[:k, :k] = self._factor[:k], self._root[:k, :k]
-        self._factor, self._root, self._members = factor, root, np.resize(self._members, size)
+        k = self._size
+        factor, root = np.empty((size, len(self.marginals))), np.zeros((size, size))
+        factor[:k] = self._factor[:k]
+        root[:k, :k] = self._root[:k, :k]
+        self._factor, self._root = factor, root
+        self._members = np.resize(self._members, size)
 
 
 @borrowing
@@ -91,7 +109,7 @@ def _extend(k: int, item: int, scale: float, factor: Array, root: Array, varianc
 def _write_marginals(variances: Array, root: Array, members: Array, marginals: Array) -> None:
     for j in range(len(variances)):
         variance = variances[j] if variances[j] > 0 else 0.0
-        marginals[j] = math.log(1 + variance) if variance > 0.01 else math.log1p(variance)
+        marginals[j] = math.log(1 + variance) if variance > _LOG1P_BELOW else math.log1p(variance)
     lengths = np.zeros(len(members))
     for row in range(len(members)):
         for column in range(len(members)):

@@ -1,19 +1,18 @@
 """Boosted projected gradient ascent."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._inputs import quotient
+from .._support.arrays import LEAST_SQUARE, MOST_SQUARE, quotient
 from ..constraints import Constraint
-from .base import Entries, ProjectedOptimizer
+from .base import ProjectedOptimizer, Update
 from .draws import Draws
 from .feedback import Feedback
 from .groups import Group, as_rows, from_rows
-from .projection import squared_lengths
+from .projection import Squares, StoredDuals, row_squares
 
 # A gradient's part along a tight constraint's normal cannot move x, so it is left out of the sum,
 # all but this share. Keeping a share keeps the regret bound when the constraint loosens again.
@@ -75,28 +74,42 @@ class BoostedAscent(ProjectedOptimizer):
         self._start_groups(params, constraint, lr, dim=dim, **switches)
 
     def apply(self, feedback: Feedback) -> None:
-        moving = [(g, p) for g, p in self.members() if p in feedback.grads and float(g["lr"]) > 0]
-        self._commit({param: self._ascend(group, param, feedback) for group, param in moving})
+        updates = {
+            param: self._ascend(group, param, feedback)
+            for group, param in self.members()
+            if param in feedback.grads and float(group["lr"]) > 0
+        }
+        self._commit(updates)
 
-    def _ascend(self, group: Group, param: Tensor, feedback: Feedback) -> tuple[Tensor, Entries]:
-        constraint, before, x = group["constraint"], self._entries(param), self._precise(param)
-        grad, lr = feedback.grads[param].detach().to_dense().to(x), float(group["lr"])
+    def _ascend(self, group: Group, param: Tensor, feedback: Feedback) -> Update:
+        x = self._precise(param)
+        grad = feedback.grads[param].detach().to_dense().to(x)
         weight = feedback.weights[param] * (1 if group["maximize"] else -1)
-        if not group["adaptive"]:
-            return self._project(group, param, torch.add(x, grad, alpha=lr * weight))
-        # AdaGrad-norm for each row. Late feedback costs `delay` times the regret, hence the
-        # paper's 1/√(Σ delays).
-        rows, scale = as_rows(group, x), abs(weight) * math.sqrt(feedback.delay)
-        slopes = as_rows(group, grad).reshape(-1, rows.shape[-1] if rows.ndim else 1)
-        norm = scale * _lengths(constraint, slopes, before.get("duals"))
-        norm = norm.hypot(before["norm"].to(norm)) if "norm" in before else norm
-        length = 1.0 if constraint is None else constraint.extent(slopes.shape[1]).length
-        rates = quotient(torch.full_like(norm, lr * weight * length), norm).to(x)
-        moved = rows.reshape(slopes.shape).addcmul(slopes, rates.nan_to_num()[:, None])
-        point, entries = self._project(group, param, from_rows(group, moved.reshape(rows.shape), x))
+        if group["adaptive"]:
+            return self._adaptive_step(group, param, x, grad, weight, feedback.delay)
+        return self._project(group, param, torch.add(x, grad, alpha=float(group["lr"]) * weight))
+
+    def _adaptive_step(
+        self, group: Group, param: Tensor, x: Tensor, grad: Tensor, weight: float, delay: float
+    ) -> Update:
+        """AdaGrad-norm for each row: η = lr·diameter / norm, where norm = √Σ‖weight·g‖²."""
+        constraint, before, rows = group["constraint"], self._entries(param), as_rows(group, x)
+        g = as_rows(group, grad).reshape(-1, rows.shape[-1] if rows.ndim else 1)
+        # Late feedback costs `delay` times the regret, hence the paper's 1/√(Σ delays).
+        scale = abs(weight) * math.sqrt(delay)
+        norm = scale * _lengths(constraint, g, before.get("duals"))
+        if "norm" in before:
+            norm = norm.hypot(before["norm"].to(norm))
+
+        diameter = 1.0 if constraint is None else constraint.extent(g.shape[1]).length
+        stride = torch.full_like(norm, float(group["lr"]) * weight * diameter)
+        rates = quotient(stride, norm).to(x).nan_to_num()
+        y = rows.reshape(g.shape).addcmul(g, rates[:, None])
+        point, entries = self._project(group, param, from_rows(group, y.reshape(rows.shape), x))
+
         if "norm" not in before:  # only now is it known what the first gradient pressed on
-            norm = scale * _lengths(constraint, slopes, entries.get("duals"))
-        return point, entries | {"norm": norm}
+            norm = scale * _lengths(constraint, g, entries.get("duals"))
+        return Update(point, entries | {"norm": norm})
 
     def _complete(self, group: Group) -> None:
         super()._complete(group)
@@ -107,13 +120,16 @@ class BoostedAscent(ProjectedOptimizer):
             )
 
 
-def _lengths(constraint: Constraint | None, g: Tensor, duals: Any) -> Tensor:
+def _lengths(constraint: Constraint | None, g: Tensor, duals: StoredDuals) -> Tensor:
     """Each row's length, mostly without its part that presses on what `duals` show tight."""
-    size: Any = 1.0
-    squares = squared_lengths(constraint, g, duals) if g.is_cpu else None
-    if squares is None or not all(1e-30 <= whole <= 1e30 for whole in squares[0].tolist()):
-        # Squares leave the dtype's range long before the entries do.
-        size = g.abs().amax(1).clamp_min(torch.finfo(g.dtype).tiny)
-        squares = squared_lengths(constraint, g / size[:, None], duals)
-    whole, normal = squares
-    return (whole - normal).maximum(_NORMAL_SHARE * whole).sqrt() * size
+    if g.is_cpu:  # where looking at the range costs no read from a device
+        squares = row_squares(constraint, g, duals)
+        if all(LEAST_SQUARE <= whole <= MOST_SQUARE for whole in squares.whole.tolist()):
+            return _free_length(squares)
+    # Squares leave the dtype's range long before the entries do.
+    size = g.abs().amax(1).clamp_min(torch.finfo(g.dtype).tiny)
+    return _free_length(row_squares(constraint, g / size[:, None], duals)) * size
+
+
+def _free_length(squares: Squares) -> Tensor:
+    return (squares.whole - squares.normal).maximum(_NORMAL_SHARE * squares.whole).sqrt()

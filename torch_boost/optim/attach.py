@@ -1,6 +1,7 @@
 """Module hooks that move an optimizer's parameters, so that a training loop needs no change."""
 
 import weakref
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
@@ -9,10 +10,12 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
-from .._jit import untraced
-from .._passes import is_for_gradients, is_recomputation
+from .._support.torch_modes import is_for_gradients, is_recomputation, untraced
 from .buffers import BufferGuard
 from .query import QueryPoint
+
+Arguments = tuple[Any, ...]
+Keywords = dict[str, Any]
 
 
 class Querying(Protocol):
@@ -43,8 +46,9 @@ class Attachment:
         self._handles: list[RemovableHandle | _OnEval] = [
             module.register_forward_pre_hook(self._before, prepend=True, with_kwargs=True),
             module.register_forward_hook(self._after, always_call=True),
-            *([_OnEval(self, module)] if shifts else []),
         ]
+        if shifts:
+            self._handles.append(_OnEval(self, module))
         for owner in module.modules():
             if next(owner.parameters(recurse=False), None) is not None:
                 self._handles.append(owner.register_state_dict_post_hook(_SaveIterate(self)))
@@ -59,11 +63,13 @@ class Attachment:
     def iterates(self) -> dict[Tensor, Tensor]:
         """The constrained parameters, each with its iterate."""
         optimizer = self._optimizer()
-        return {p: self._query.iterate(p) for p in optimizer.constrained()} if optimizer else {}
+        if optimizer is None:
+            return {}
+        return {param: self._query.iterate(param) for param in optimizer.constrained()}
 
     def show_iterate(self) -> None:
         """Put the iterate and the module's own buffers back."""
-        self._guard.open()
+        self._guard.release()
         self._query.restore()
 
     def enter_eval_mode(self) -> None:
@@ -75,7 +81,7 @@ class Attachment:
     def __enter__(self) -> "Attachment":
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self.remove()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,16 +93,20 @@ class Attachment:
         self._start(state["optimizer"], state["query"], state.get("shifts", True))
 
     def _start(self, optimizer: Querying | None, query: QueryPoint, shifts: bool) -> None:
-        self._query, self._shifts, self._guard, self.passes = query, shifts, BufferGuard(), 0
-        self._call: tuple[Any, Any] | None = None  # the arguments of the pass under way
+        self._query, self._shifts = query, shifts
+        self._guard = BufferGuard()
+        self.passes = 0
+        self._call: tuple[Arguments, Keywords] | None = None  # that of the pass under way
         self._is_replaying = False
-        self._optimizer: Any = lambda: None
+        self._optimizer: Callable[[], Querying | None] = lambda: None
         if optimizer is not None:
             self._optimizer = weakref.ref(optimizer)
             # A module copied without its optimizer thus ends up with the iterate and idle hooks.
             weakref.finalize(optimizer, query.restore).atexit = False
 
-    def _restore(self, *args: Any) -> None:
+    # Pickles of an attached module name these hooks, so they must keep their names.
+
+    def _restore(self, *args: object) -> None:
         self.show_iterate()
 
     def _shift(self, module: nn.Module) -> None:
@@ -106,13 +116,13 @@ class Attachment:
         if self._shifts:
             optimizer.train()
         if self._query.is_displaced or self._query.is_visiting:
-            self._guard.close(module)
+            self._guard.protect(module)
 
     @untraced
-    def _before(self, module: nn.Module, args: Any, kwargs: Any = None) -> None:
+    def _before(self, module: nn.Module, args: Arguments, kwargs: Keywords | None = None) -> None:
         if self._is_replaying:
             return
-        self._call = args, kwargs
+        self._call = args, kwargs or {}
         if module.training and is_for_gradients():
             self.passes += 1
             self._shift(module)
@@ -120,31 +130,36 @@ class Attachment:
             self._restore()
 
     @untraced
-    def _after(self, module: nn.Module, inputs: Any, output: Any) -> None:
+    def _after(self, module: nn.Module, inputs: Arguments, output: object) -> None:
         if self._is_replaying or self._call is None:
             return
-        (args, kwargs), self._call = self._call, None
+        args, kwargs = self._call
+        self._call = None
         if not (module.training and is_for_gradients()):
             return
-        optimizer, is_first = self._optimizer(), output is not None and not is_recomputation()
-        may_replay = is_first and optimizer is not None and not optimizer.visits_iterate
-        needs_replay = may_replay and self._guard.was_written()
-        self._guard.open()
-        if needs_replay:
-            self._replay(optimizer, module, args, kwargs or {})
+        optimizer = self._optimizer()
+        # The output is None if the pass has raised.
+        is_new_batch = output is not None and not is_recomputation()
+        never_at_iterate = optimizer is not None and not optimizer.visits_iterate
+        needs_replay = is_new_batch and never_at_iterate and self._guard.was_written()
+        self._guard.release()
+        if needs_replay and optimizer is not None:
+            self._replay(optimizer, module, args, kwargs)
         # An evaluation may come between this pass and its backward pass, which needs z·x again.
         for leaf in tree_leaves(output):
             if isinstance(leaf, Tensor) and leaf.grad_fn is not None:
                 leaf.grad_fn.register_prehook(partial(self._before_backward, module))
 
-    def _before_backward(self, module: nn.Module, grads: Any) -> None:
+    def _before_backward(self, module: nn.Module, grads: object) -> None:
         self._shift(module)  # checkpointed activations are computed again, with their statistics
         torch.autograd.Variable._execution_engine.queue_callback(self._after_backward)
 
     def _after_backward(self) -> None:
-        self._guard.open()
+        self._guard.release()
 
-    def _replay(self, optimizer: Querying, module: nn.Module, args: Any, kwargs: Any) -> None:
+    def _replay(
+        self, optimizer: Querying, module: nn.Module, args: Arguments, kwargs: Keywords
+    ) -> None:
         """Run the pass again at the iterate, which gives the buffers their update."""
         if self._query.is_visiting:
             return
@@ -165,7 +180,8 @@ class _OnEval:
 
     def __init__(self, attachment: Attachment, module: nn.Module) -> None:
         self.attachment, self.module = attachment, module
-        self.earlier, self.is_removed = vars(module).get("train"), False
+        self.earlier = vars(module).get("train")  # another attachment's stand-in, or the user's
+        self.is_removed = False
         vars(module)["train"] = self
 
     def __call__(self, mode: bool = True) -> nn.Module:
@@ -174,19 +190,25 @@ class _OnEval:
         return self.earlier(mode) if self.earlier else type(self.module).train(self.module, mode)
 
     def remove(self) -> None:
-        self.is_removed, own = True, vars(self.module)
-        while getattr(own.get("train"), "is_removed", False):
-            if earlier := own.pop("train").earlier:
-                own["train"] = earlier
+        """Stand-ins form a chain, from whose top those that have been removed are taken off."""
+        self.is_removed = True
+        attributes = vars(self.module)
+        while getattr(attributes.get("train"), "is_removed", False):
+            earlier = attributes.pop("train").earlier
+            if earlier:
+                attributes["train"] = earlier
 
 
 class _SaveIterate:
-    """A class, because torch sets attributes on the hook and copies of the module need it too."""
+    """The hook that puts the iterate in a `state_dict`.
+
+    It is a class, because torch sets attributes on the hook and copies of the module need it too.
+    """
 
     def __init__(self, attachment: Attachment) -> None:
         self.attachment = attachment
 
-    def __call__(self, module: nn.Module, state: dict[str, Any], prefix: str, meta: Any) -> None:
+    def __call__(self, module: nn.Module, state: dict[str, Any], prefix: str, meta: object) -> None:
         iterates = self.attachment.iterates()
         for name, param in module.named_parameters(recurse=False, remove_duplicate=False):
             # A copy even when unshifted: a view would hold z·x after the next forward pass.

@@ -2,49 +2,66 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from .. import _distributed, _legacy
-from .._inputs import like, number
-from .._jit import untraced
-from .._warn import warn
+from .. import _legacy
+from .._support import distributed
+from .._support.arrays import is_half, like
+from .._support.distributed import ProcessGroup
+from .._support.inputs import number
+from .._support.messages import warn
+from .._support.torch_modes import untraced
+from ..constraints.base import Constraint, projected
 from . import checkpoint
 from .attach import Attachment
+from .checkpoint import Saved
 from .draws import Draws
-from .feedback import Closure, Feedback, ScoutQuery
-from .gates import GateIndex
+from .feedback import Closure, Feedback, Loss, ScoutQuery
+from .gate_index import GateIndex
 from .gradients import OldGradients, average, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
 from .groups import (
     Group,
+    Member,
     as_rows,
     check_member,
     from_rows,
     is_boosted,
+    is_constrained,
     is_frozen,
     members,
     warn_of_mistakes,
 )
-from .precision import is_half, widened
-from .projection import feasible_rows, project_rows
+from .precision import widened
+from .projection import is_inside, project_rows
 from .query import QueryPoint, Target, write
 from .replicas import unreduced_groups
 
-Entries = dict[str, Any]
-Updates = dict[Tensor, tuple[Tensor | None, Entries]]  # a new point, and the new `memory`
+Entries = dict[str, Any]  # what an optimizer keeps for one parameter
+States = MutableMapping[Tensor, Entries]
+
+
+class Update(NamedTuple):
+    """What a parameter will hold once the step is committed. Without a `point` it stays."""
+
+    point: Tensor | None
+    entries: Entries
+
+
+Updates = dict[Tensor, Update]
 
 
 @dataclass
 class Run:
-    tau: float | None
-    sign_checks: int = 3
+    tau: float | None  # with it, `solution()` is the paper's random iterate
+    sign_checks: int = 3  # the coming rounds in which a backward sign is still looked for
 
 
 class ProjectedOptimizer(Optimizer):
@@ -56,7 +73,7 @@ class ProjectedOptimizer(Optimizer):
     Attributes:
         memory: each parameter's entries. It is `state`, except where that belongs to a torch
             optimizer too.
-        placed: the set that each constrained parameter was last put in.
+        last_sets: the set that each constrained parameter was last put in.
     """
 
     kind: str
@@ -64,28 +81,36 @@ class ProjectedOptimizer(Optimizer):
     needs_closure = False
 
     def _start(self, draws: Draws, tau: float | None) -> None:
-        self.draws, self.query, self.gates = draws, QueryPoint(), GateIndex()
+        self.draws = draws
+        self.query = QueryPoint()
+        self.gates = GateIndex()
         self.run = Run(None if tau is None else number(tau, "tau", at_least=1))
         self.memory: dict[Tensor, Entries] = defaultdict(dict)
-        self.placed: dict[Tensor, Any] = {}
+        self.last_sets: dict[Tensor, Constraint] = {}
         self._old_gradients = OldGradients()
 
-    def _start_groups(self, params: ParamsT, constraint: Any, lr: Any, **defaults: Any) -> None:
+    def _start_groups(
+        self, params: ParamsT, constraint: Constraint | None, lr: float | Tensor, **settings: object
+    ) -> None:
         """For an optimizer with a rule of its own."""
-        rate: Any = number(lr, "lr", at_least=0)
-        rate = lr if isinstance(lr, Tensor) else rate  # its owner may change a tensor in place
+        checked_lr = number(lr, "lr", at_least=0)
+        defaults = {
+            "constraint": constraint,
+            "lr": lr if isinstance(lr, Tensor) else checked_lr,  # a tensor may be changed in place
+            "weight_decay": 0,  # loggers read it from every optimizer's groups
+            **settings,
+        }
         self._is_built = False
-        # Loggers read `weight_decay` from every optimizer's groups.
-        super().__init__(params, dict(constraint=constraint, lr=rate, weight_decay=0, **defaults))
+        super().__init__(params, defaults)
         self._admit(self.param_groups)
         self._is_built = True
 
-    @property
-    def state(self) -> Any:  # type: ignore[override]
+    @property  # type: ignore[override]
+    def state(self) -> States:
         return self.memory
 
     @state.setter
-    def state(self, state: Any) -> None:
+    def state(self, state: States) -> None:
         entries = dict(state)
         self.state.clear()
         self.state.update(entries)
@@ -114,10 +139,10 @@ class ProjectedOptimizer(Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self.query.strays.forget()
+        self.query.gradient_watch.forget()
 
     @untraced
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Loss:  # type: ignore[override]
         """Take one step and return the closure's loss. The parameters then hold the iterate."""
         if closure is None and self.absorb_dry_run():
             return None
@@ -131,8 +156,7 @@ class ProjectedOptimizer(Optimizer):
         That is the iterate x, or with `tau` the paper's weighted random choice among all iterates.
         With `monotone=False` the point moves to (x + a)/2, where a = argmin ‖x‖∞ over the set.
         """
-        tau, past = self.run.tau, self.draws.round - 1
-        use_past = tau is not None and self.draws.uniform("out") * (past + 1 + math.log(tau)) < past
+        use_past = self._draws_a_past_iterate()
         points = []
         for group, param in self.members():
             point, sample = self.query.iterate(param), self._entries(param).get("sample")
@@ -144,7 +168,14 @@ class ProjectedOptimizer(Optimizer):
             points.append(point.clone())
         return points
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def _draws_a_past_iterate(self) -> bool:
+        """Each past iterate has the weight 1, and the present one 1 + ln τ."""
+        if self.run.tau is None:
+            return False
+        past = self.draws.round - 1
+        return self.draws.uniform("out") * (past + 1 + math.log(self.run.tau)) < past
+
+    def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
         try:
             self._complete(self.param_groups[-1])
@@ -154,20 +185,22 @@ class ProjectedOptimizer(Optimizer):
             self.param_groups.pop()
             raise
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> Saved:
         """The whole state, in types that a plain `torch.load` accepts. It holds no constraint."""
-        return checkpoint.write(self)
+        return checkpoint.write(self, self.kind, self.save)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: Saved) -> None:
         """Load a checkpoint, or raise and change nothing. The groups keep their constraints."""
-        checkpoint.read(self, state_dict)
+        checkpoint.read(self, state_dict, self.kind, self.prepare_load)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Saved:
         return checkpoint.attributes(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        fresh = {"gates": GateIndex(), "_old_gradients": OldGradients()}
-        super().__setstate__(fresh | _legacy.optimizer_attributes(state) if state else state)
+    def __setstate__(self, state: Saved) -> None:
+        if state:  # a wrapper passes none, only to have torch set up its hooks
+            lacking_in_old_pickles = {"gates": GateIndex(), "_old_gradients": OldGradients()}
+            state = lacking_in_old_pickles | _legacy.optimizer_attributes(state)
+        super().__setstate__(state)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -178,13 +211,16 @@ class ProjectedOptimizer(Optimizer):
 
     # The parts of a round. `DelayedFeedback` puts them together in its own order.
 
-    def members(self, groups: list[Group] | None = None) -> list[tuple[Group, Tensor]]:
+    def members(self, groups: list[Group] | None = None) -> list[Member]:
         """Each parameter, with the settings that apply to it."""
         pairs = members(self.param_groups if groups is None else groups)
         return [(self.gates.settings(group, param), param) for group, param in pairs]
 
     def constrained(self) -> list[Tensor]:
         return [param for _, param in members(self._constrained_groups())]
+
+    def constrained_part(self, grads: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+        return {param: grads[param] for param in self.constrained() if param in grads}
 
     def targets(self, stratum: int | None = None) -> dict[Tensor, Target]:
         """The parameters to shift in this round, and where to."""
@@ -199,7 +235,7 @@ class ProjectedOptimizer(Optimizer):
         """What this round's gradient is for, unless that is the iterate's own step."""
         return None
 
-    def collect(self, closure: Closure | None) -> tuple[Any, Feedback]:
+    def collect(self, closure: Closure | None) -> tuple[Loss, Feedback]:
         """Return the loss and the checked gradients at the query point, then unshift."""
         try:
             if closure is None:
@@ -209,27 +245,25 @@ class ProjectedOptimizer(Optimizer):
                     )
                 return None, self._read_gradients(None)
             with self._old_gradients.attempt(self._params()) as carried, torch.enable_grad():
-                if self.draws.samples > 1:
-                    sample = partial(self._sample, closure)
-                    return average(
-                        sample, self.draws.samples, self._params(), carried
-                    ), self._read_gradients(closure)
-                self.train()
-                return closure(), self._read_gradients(closure)
+                loss = self._evaluate(closure, carried)
+                return loss, self._read_gradients(closure)
         finally:
             self.query.restore()
 
-    def check_gradients(self, grads: dict[Tensor, Tensor], ranks: list[Any]) -> None:
+    def check_gradients(self, grads: dict[Tensor, Tensor], ranks: list[ProcessGroup]) -> None:
         """Refuse NaN and inf, and in the first rounds warn of a sign that looks backwards."""
-        if not (are_finite := sums_are_finite(grads.values())) or ranks:
-            suspects = {} if are_finite else checkpoint.by_index(self.param_groups, grads)
-            refuse_non_finite(suspects, ranks)
+        if not sums_are_finite(grads.values()):
+            refuse_non_finite(checkpoint.by_index(self.param_groups, grads), ranks)
+        elif ranks:
+            refuse_non_finite({}, ranks)  # another rank may have found some
         if grads and self.run.sign_checks > 0 and self.draws.monotone:
-            signs = {p: 1 if group.get("maximize") else -1 for group, p in self._boosted()}
-            warned = warn_of_wrong_sign(
-                [sign * grads[p] for p, sign in signs.items() if p in grads]
-            )
-            self.run.sign_checks = 0 if warned else self.run.sign_checks - 1
+            ascents = [
+                grads[param] if group.get("maximize") else -grads[param]
+                for group, param in self._boosted()
+                if param in grads
+            ]
+            has_warned = warn_of_wrong_sign(ascents)
+            self.run.sign_checks = 0 if has_warned else self.run.sign_checks - 1
 
     def apply(self, feedback: Feedback) -> None:
         """Update the unshifted parameters, or raise and change nothing."""
@@ -260,7 +294,7 @@ class ProjectedOptimizer(Optimizer):
         if self.query.queried or any(group.get("lr", 1) != 0 for group in self.param_groups):
             return False
         grads = {param: param.grad for param in self._params() if param.grad is not None}
-        if not grads or any(_distributed.local_part(g).to_dense().any() for g in grads.values()):
+        if not grads or any(distributed.local_part(g).to_dense().any() for g in grads.values()):
             return False
         self._initialise(Feedback(grads, dict.fromkeys(grads, 1.0), self.draws.round))
         return True
@@ -268,7 +302,15 @@ class ProjectedOptimizer(Optimizer):
     def _initialise(self, feedback: Feedback) -> None:
         """Let a torch optimizer that this one drives create its state."""
 
-    def _sample(self, closure: Closure, stratum: int) -> Any:
+    def _evaluate(self, closure: Closure, carried: dict[Tensor, Tensor]) -> Loss:
+        """Run the closure at this round's query point, or at each of them; return its loss."""
+        if self.draws.samples == 1:
+            self.train()
+            return closure()
+        sample = partial(self._sample, closure)
+        return average(sample, self.draws.samples, self._params(), carried)
+
+    def _sample(self, closure: Closure, stratum: int) -> Loss:
         with self.query.pinned(self.targets(stratum)):
             loss = closure()
             self._require_query_point()
@@ -290,15 +332,18 @@ class ProjectedOptimizer(Optimizer):
         self._check_members()
         self._require_query_point()
         grads = {p: p.grad for p in self._params() if p.grad is not None and not is_frozen(p)}
-        ranks = unreduced_groups(self.placed, self.param_groups, self.gates, self.query.modules)
-        for param in [param for param in self.constrained() if param in grads] if ranks else ():
-            grads[param] = _distributed.mean(grads[param].to_dense(), ranks)
+        ranks = unreduced_groups(self.last_sets, self.param_groups, self.gates, self.query.modules)
+        if ranks:
+            for param, grad in self.constrained_part(grads).items():
+                grads[param] = distributed.mean(grad.to_dense(), ranks)
         self.check_gradients(grads, ranks)
-        if (asked := self.scout_query()) is not None:
-            asked.grads = {param: grads[param] for param in self.constrained() if param in grads}
-            return Feedback({}, {}, self.draws.round, scout_queries=[asked])
-        weight, at_query = self.weight(), self.query.gradient_is_at_query
-        weights = {param: weight if weight != 1 and at_query(param) else 1.0 for param in grads}
+
+        scout_query = self.scout_query()
+        if scout_query is not None:
+            scout_query.grads = self.constrained_part(grads)
+            return Feedback({}, {}, self.draws.round, scout_queries=[scout_query])
+        weight, is_at_query = self.weight(), self.query.gradient_is_at_query
+        weights = {param: weight if weight != 1 and is_at_query(param) else 1.0 for param in grads}
         return Feedback(grads, weights, self.draws.round, closure=closure)
 
     # The parameters and their sets.
@@ -307,46 +352,53 @@ class ProjectedOptimizer(Optimizer):
         return [param for group in self.param_groups for param in group["params"]]
 
     def _constrained_groups(self) -> list[Group]:
-        return [group for group in self.param_groups if group.get("constraint") is not None]
+        return [group for group in self.param_groups if is_constrained(group)]
 
-    def _boosted(self) -> list[tuple[Group, Tensor]]:
+    def _boosted(self) -> list[Member]:
         boosted = self.members([group for group in self.param_groups if is_boosted(group)])
         return [(group, param) for group, param in boosted if not is_frozen(param)]
 
     def _complete(self, group: Group) -> None:
         """Check a new group's settings, and fill in those that follow from its gates."""
         gates = [self.gates.owner(param) for param in group["params"]]
-        if group["constraint"] is None and gates and all(gates):
-            group["constraint"] = gates[0].constraint  # type: ignore[union-attr]
+        gates_sets = [gate.constraint for gate in gates if gate is not None]
+        if group["constraint"] is None and gates and len(gates_sets) == len(gates):
+            group["constraint"] = gates_sets[0]
         if group.get("weight_decay"):
             warn(f"weight_decay is ignored by {type(self).__name__}; add a penalty to the loss")
 
     def _admit(self, groups: list[Group]) -> None:
         """Check new groups and project their parameters, all or none."""
         adopted = self.gates.adopted(groups, self.param_groups)
-        new = [(g if p in adopted else self.gates.own(g, p), p) for g, p in members(groups)]
+        new = [
+            (group if param in adopted else self.gates.with_gates_set(group, param), param)
+            for group, param in members(groups)
+        ]
         for group, param in new:
             check_member(group, param)
-        new = [(group, param) for group, param in new if group.get("constraint") is not None]
-        warn_of_mistakes(new)
-        for _, param in new:
+        constrained = [(group, param) for group, param in new if is_constrained(group)]
+        warn_of_mistakes(constrained)
+        for _, param in constrained:
             self.query.claim(param)
-        points = [self._feasible(group, param.detach()) for group, param in new]
-        for (group, param), point in zip(new, points):
-            self.placed[param] = group["constraint"]
+        starts = [param.detach() for _, param in constrained]
+        points = [self._projected_if_outside(g, x) for (g, _), x in zip(constrained, starts)]
+
+        # Nothing can fail from here on.
+        for (group, param), start, point in zip(constrained, starts, points):
+            self.last_sets[param] = group["constraint"]
             if param in adopted:
                 adopted[param].constraint = group["constraint"]
-            if point is not None:
+            if point is not start:
                 write(param, point)
         self.members(groups)  # so that a later replacement of a group's set is seen as one
 
     def _check_members(self) -> None:
-        """Groups can be edited between steps."""
+        """Check the groups again, because they can be edited between steps."""
         own = self.members(self._constrained_groups())
         for group, param in own:
             check_member(group, param)
-            is_foreign = param not in self.placed and not isinstance(param, torch.nn.Parameter)
-            if is_foreign and not self.placed.keys() <= {param for _, param in own}:
+            is_foreign = param not in self.last_sets and not isinstance(param, torch.nn.Parameter)
+            if is_foreign and not self.last_sets.keys() <= {param for _, param in own}:
                 raise ValueError(
                     "a constrained parameter was replaced in param_groups by another tensor, as "
                     "DeepSpeed does with its flat shards, so the model's own would not be kept in "
@@ -368,26 +420,33 @@ class ProjectedOptimizer(Optimizer):
         return self.memory.get(param, {})
 
     def _precise(self, param: Tensor) -> Tensor:
+        """The iterate, in at least float32."""
         return widened(self.query.iterate(param), self._entries(param).get("master"))
 
-    def _feasible(self, group: Group, x: Tensor) -> Tensor | None:
-        rows = feasible_rows(group["constraint"], as_rows(group, x))
-        return None if rows is None else from_rows(group, rows, x)
+    def _projected_if_outside(self, group: Group, x: Tensor) -> Tensor:
+        """A feasible `x` is returned itself, so that it stays bit for bit."""
+        constraint, rows = group["constraint"], as_rows(group, x)
+        if is_inside(constraint, rows):
+            return x
+        if not x.isfinite().all():
+            raise ValueError("a constrained parameter holds NaN or inf")
+        return from_rows(group, projected(constraint, rows), x)
 
-    def _project(self, group: Group, param: Tensor, y: Tensor) -> tuple[Tensor, Entries]:
-        """Project `y`; return the point, and the parameter's entries as they would then be."""
+    def _project(self, group: Group, param: Tensor, y: Tensor) -> Update:
+        """The update that takes the parameter to the projection of `y`."""
         entries = self._entries(param)
-        if group.get("constraint") is None:
-            return y, dict(entries)
+        if not is_constrained(group):
+            return Update(y, dict(entries))
         x, duals = project_rows(group["constraint"], as_rows(group, y), entries.get("duals"))
-        return from_rows(group, x, y), entries | {"duals": duals}
+        return Update(from_rows(group, x, y), entries | {"duals": duals})
 
     def _commit(self, updates: Updates) -> None:
         for param, (point, entries) in updates.items():
+            self.memory[param] = entries
             if point is not None:
                 write(param, point)
-                entries = entries | {"master": point} if is_half(param) else entries
-            self.memory[param] = entries
+                if is_half(param):
+                    self.memory[param] = entries | {"master": point}
 
     # The parts of a checkpoint.
 
@@ -395,12 +454,12 @@ class ProjectedOptimizer(Optimizer):
         """The dataclasses that a checkpoint holds, by name."""
         return {"draws": self.draws, "run": self.run}
 
-    def save(self) -> dict[str, Any]:
+    def save(self) -> Saved:
         return checkpoint.save_run(self, checkpoint.save_groups(self.param_groups))
 
-    def prepare_load(self, state: dict[str, Any]) -> Callable[[], None]:
+    def prepare_load(self, state: Saved) -> Callable[[], None]:
         """Read `state` without changing anything; return the function that installs it."""
         return checkpoint.prepare_run(self, state, self._load_groups)
 
-    def _load_groups(self, state: dict[str, Any]) -> None:
+    def _load_groups(self, state: Saved) -> None:
         checkpoint.load_groups(self.param_groups, state["param_groups"])

@@ -10,15 +10,21 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._jit import untraced
+from .._support.arrays import is_half
+from .._support.torch_modes import untraced
 from ..constraints import Box, Budget, Constraint, Partition
+from ..constraints.builtin import BuiltIn
 from . import checkpoint
-from .base import ProjectedOptimizer
+from .base import Entries, ProjectedOptimizer
+from .checkpoint import Saved
 from .draws import Draws
-from .feedback import Closure, Feedback
-from .precision import is_half, standing_in
+from .feedback import Closure, Feedback, Loss
+from .groups import Group
+from .precision import standing_in
 from .query import write
 from .wrapping import Wrapping, check_plain, gradients_set, needs_closure, set_gradients
+
+StandIns = dict[Tensor, Tensor]  # the float32 copy of each half-precision parameter
 
 
 class Boosted(Wrapping, ProjectedOptimizer):
@@ -57,7 +63,7 @@ class Boosted(Wrapping, ProjectedOptimizer):
         self._wrap(optimizer)
         self._adopt(self.param_groups)
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: Group) -> None:
         self.inner.add_param_group(param_group)
         try:
             self._adopt(self.param_groups[-1:])
@@ -65,27 +71,28 @@ class Boosted(Wrapping, ProjectedOptimizer):
             self.param_groups.pop()
             raise
 
-    def _adopt(self, groups: list[dict[str, Any]]) -> None:
+    def _adopt(self, groups: list[Group]) -> None:
+        """Admit the base optimizer's groups, and give them the settings that they lack."""
         settings = {"constraint": self._default_constraint, "dim": self._default_dim, "boost": True}
         self._admit([{**settings, **group} for group in groups])
         for group in groups:
             group.update({**settings, **group})
 
     @untraced
-    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Loss:  # type: ignore[override]
         """Take one step and return the closure's loss. The parameters then hold the iterate."""
         take_step = self._step_with_reevaluation if self.needs_closure else super().step
         loss = take_step(closure)
         self._note_step()
         return loss
 
-    def _step_with_reevaluation(self, closure: Closure | None) -> Any:
+    def _step_with_reevaluation(self, closure: Closure | None) -> Loss:
         """For L-BFGS and its like: every trial point is shrunk by the same z."""
         if closure is None:
             raise ValueError(f"{type(self.inner).__name__} needs step(closure)")
         losses = []
 
-        def evaluate(masters: dict[Tensor, Tensor]) -> Any:
+        def evaluate(masters: StandIns) -> Loss:
             for param, master in masters.items():
                 write(param, master)
             with standing_in(self.inner, {master: param for param, master in masters.items()}):
@@ -104,11 +111,15 @@ class Boosted(Wrapping, ProjectedOptimizer):
     def _initialise(self, feedback: Feedback) -> None:
         self._step_inner(self.constrained(), feedback)
 
-    def _step_inner(self, moving: list[Tensor], source: Any) -> dict[Tensor, Tensor]:
+    def _step_inner(
+        self, moving: list[Tensor], source: Feedback | Callable[[StandIns], Loss]
+    ) -> dict[Tensor, Tensor]:
         """Step on feedback, or on a function that evaluates it; return the new points."""
         step: Any = type(self.inner).step
-        step = step.__wrapped__ if getattr(step, "hooked", False) else step  # without the hooks
-        with standing_in(self.inner, masters := self._masters(moving)):
+        if getattr(step, "hooked", False):  # the step hooks have run for our own step already
+            step = step.__wrapped__
+        masters = self._masters(moving)
+        with standing_in(self.inner, masters):
             if callable(source):
                 step(self.inner, partial(source, masters))
             else:
@@ -116,17 +127,21 @@ class Boosted(Wrapping, ProjectedOptimizer):
                     step(self.inner)
         return {param: masters.get(param, param).detach().clone() for param in moving}
 
-    def _masters(self, params: list[Tensor]) -> dict[Tensor, Tensor]:
+    def _masters(self, params: list[Tensor]) -> StandIns:
         """The float32 copies that the base optimizer sees of half-precision parameters."""
         return {param: self._precise(param).requires_grad_() for param in filter(is_half, params)}
 
     def _step_and_project(
-        self, moving: list[Tensor], source: Feedback | Callable[..., Any]
+        self, moving: list[Tensor], source: Feedback | Callable[[StandIns], Loss]
     ) -> None:
         with self._undone_on_error(everything=callable(source)):
             stepped = self._step_inner(moving, source)
-            own = self.members(self._constrained_groups())
-            self._commit({p: self._project(g, p, stepped[p]) for g, p in own if p in stepped})
+            updates = {
+                param: self._project(group, param, stepped[param])
+                for group, param in self.members(self._constrained_groups())
+                if param in stepped
+            }
+            self._commit(updates)
 
     @contextmanager
     def _undone_on_error(self, everything: bool) -> Iterator[None]:
@@ -146,32 +161,33 @@ class Boosted(Wrapping, ProjectedOptimizer):
                     del self.state[param]
             raise
 
-    def save(self) -> dict[str, Any]:
+    def save(self) -> Saved:
         return checkpoint.save_run(self, dict(self.inner.state_dict()))
 
-    def _load_groups(self, state: dict[str, Any]) -> None:
-        kept = [
-            {name: g[name] for name in g.keys() & {"constraint", "dim"}} for g in self.param_groups
+    def _load_groups(self, state: Saved) -> None:
+        present = [
+            {name: group[name] for name in group.keys() & {"constraint", "dim"}}
+            for group in self.param_groups
         ]
-        # Or torch would round their state to half precision.
+        # Without the float32 stand-ins, torch would round their state to half precision.
         with standing_in(self.inner, self._masters(self.constrained())):
             self.inner.load_state_dict(copy.deepcopy(state))
-        for group, settings in zip(self.param_groups, kept):
+        for group, settings in zip(self.param_groups, present):
             group.update({**settings, **group, "constraint": settings.get("constraint")})
 
 
-def _for_stand_ins(feedback: Feedback, masters: dict[Tensor, Tensor]) -> Feedback:
+def _for_stand_ins(feedback: Feedback, masters: StandIns) -> Feedback:
     grads = {masters.get(param, param): grad for param, grad in feedback.grads.items()}
     weights = {masters.get(param, param): weight for param, weight in feedback.weights.items()}
     return replace(feedback, grads=grads, weights=weights)
 
 
-def _can_fail(constraint: Any) -> bool:
+def _can_fail(constraint: Constraint) -> bool:
     """Whether projecting a finite point could raise."""
-    if type(constraint) in (Box, Budget, Partition):
+    if isinstance(constraint, BuiltIn) and type(constraint) in (Box, Budget, Partition):
         return constraint.backend != "auto" or constraint.is_learnable
-    return constraint is not None
+    return True
 
 
-def _copy_state(state: dict[str, Any]) -> dict[str, Any]:
+def _copy_state(state: Entries) -> Entries:
     return {k: v.clone() if isinstance(v, Tensor) else copy.deepcopy(v) for k, v in state.items()}

@@ -1,18 +1,29 @@
 """Keep a module's running statistics, and any other buffer, from seeing the query point."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 _LARGEST = 2**20  # entries; a larger buffer is data, and too costly to copy at every step
 
 
+class _Held(NamedTuple):
+    """A module's buffer, and the copy that stands in its place."""
+
+    owner: nn.Module
+    name: str
+    buffer: Tensor
+    copy: Tensor
+
+
 class BufferGuard:
-    """While it is closed, the module's buffers are copies, which are then thrown away."""
+    """From `protect` to `release`, the module's buffers are copies, which are then thrown away."""
 
     def __init__(self) -> None:
-        self._held: list[tuple[nn.Module, str, Tensor, Tensor]] = []
+        self._held: list[_Held] = []
 
-    def close(self, module: nn.Module) -> None:
+    def protect(self, module: nn.Module) -> None:
         if self._held:
             return
         for owner in module.modules():
@@ -20,17 +31,18 @@ class BufferGuard:
                 if buffer is None or nn.parameter.is_lazy(buffer) or buffer.numel() > _LARGEST:
                     continue
                 if buffer.layout == torch.strided and not buffer.requires_grad:
-                    owner._buffers[name] = copy = buffer.clone()
-                    self._held.append((owner, name, buffer, copy))
+                    copy = buffer.clone()
+                    owner._buffers[name] = copy
+                    self._held.append(_Held(owner, name, buffer, copy))
 
-    def open(self) -> None:
+    def release(self) -> None:
         """Put the buffers back."""
         while self._held:
             owner, name, buffer, _ = self._held.pop()
             owner._buffers[name] = buffer
 
     def was_written(self) -> bool:
-        """Whether anything tried to update the buffers since `close`."""
+        """Whether anything tried to update the buffers since `protect`."""
         differences: dict[torch.device, Tensor] = {}
         for owner, name, buffer, copy in self._held:
             if owner._buffers.get(name) is not copy or copy._version > 0:

@@ -8,75 +8,98 @@ import dataclasses
 import io
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
 from .. import _legacy
-from .._inputs import working_dtype
+from .._support.arrays import to_numpy, working_dtype
 from .groups import Group, members
+from .query import QueryPoint, Target
 from .query import write as write_values
 
 KEY = "torch_boost"
 VERSION = 3
 Saved = dict[str, Any]
+Commit = Callable[[], None]  # installs a checkpoint that has been read and checked
+T = TypeVar("T")
 _SHAPED_LIKE_PARAM = ("master", "sample", "point")
 
 
-def attributes(optimizer: Any) -> Saved:
+class Running(Protocol):
+    """What `save_run` and `prepare_run` need of an optimizer."""
+
+    param_groups: list[Group]
+    query: QueryPoint
+    memory: dict[Tensor, Saved]
+
+    def records(self) -> dict[str, Any]: ...
+    def targets(self) -> dict[Tensor, Target]: ...
+
+
+def attributes(optimizer: Optimizer) -> Saved:
     """For a pickle. As in torch, hooks stay out; so does the `step` that a scheduler patches in."""
     held = vars(optimizer).items()
     return {name: v for name, v in held if name != "step" and not name.startswith("_optimizer_")}
 
 
-def write(optimizer: Any) -> Saved:
-    """`state_dict()`, for an optimizer that has `save` and `kind`."""
-    for hook in optimizer._optimizer_state_dict_pre_hooks.values():
-        hook(optimizer)
-    state = optimizer.save()
-    state[KEY].update(version=VERSION, kind=optimizer.kind)
-    # torch.distributed.checkpoint keeps only `state` and `param_groups`. It takes every container
-    # apart, but not bytes, and it wants a tensor that shows the device.
-    torch.save(tree_map_only(Tensor, Tensor.cpu, state[KEY]), packed := io.BytesIO())
-    device = next((p.device for _, p in members(optimizer.param_groups)), "cpu")
-    state["param_groups"][0][KEY] = packed.getvalue(), torch.zeros(1, device=device)
-    for hook in optimizer._optimizer_state_dict_post_hooks.values():
-        state = hook(optimizer, state) or state
+def write(optimizer: Optimizer, kind: str, save: Callable[[], Saved]) -> Saved:
+    """`state_dict()`: what `save` returns, with the format's version, between torch's hooks."""
+    for before in optimizer._optimizer_state_dict_pre_hooks.values():
+        before(optimizer)
+    state = save()
+    state[KEY].update(version=VERSION, kind=kind)
+    _copy_into_first_group(state, optimizer.param_groups)
+    for after in optimizer._optimizer_state_dict_post_hooks.values():
+        state = after(optimizer, state) or state
     return state
 
 
-def read(optimizer: Any, state: Saved) -> None:
-    """`load_state_dict()`, for an optimizer that has `prepare_load` and `kind`."""
-    for hook in optimizer._optimizer_load_state_dict_pre_hooks.values():
-        state = hook(optimizer, dict(state)) or state
+def read(optimizer: Optimizer, state: Saved, kind: str, prepare: Callable[[Saved], Commit]) -> None:
+    """`load_state_dict()`: check and migrate `state`, and only then change the optimizer."""
+    for before in optimizer._optimizer_load_state_dict_pre_hooks.values():
+        state = before(optimizer, dict(state)) or state
     state = _without_copy(state)
-    _check(state, optimizer.kind, optimizer.param_groups)
+    _check(state, kind, optimizer.param_groups)
     try:
-        commit = optimizer.prepare_load(state | {KEY: _legacy.checkpoint_entry(state[KEY])})
+        commit = prepare(state | {KEY: _legacy.checkpoint_entry(state[KEY])})
     except (KeyError, TypeError, IndexError) as error:
         raise ValueError(f"state_dict is incomplete or damaged: {error!r}") from error
     commit()
-    for hook in optimizer._optimizer_load_state_dict_post_hooks.values():
-        hook(optimizer)
+    for after in optimizer._optimizer_load_state_dict_post_hooks.values():
+        after(optimizer)
 
 
-def _without_copy(state: Any) -> Any:
-    """Take our entry out of the first group. It counts only after the parameters were renamed."""
+def _copy_into_first_group(state: Saved, groups: list[Group]) -> None:
+    """For torch.distributed.checkpoint, which keeps only `state` and `param_groups`.
+
+    It takes every container apart, but not bytes, and it wants a tensor that shows the device.
+    """
+    packed = io.BytesIO()
+    torch.save(tree_map_only(Tensor, Tensor.cpu, state[KEY]), packed)
+    device = next((param.device for _, param in members(groups)), "cpu")
+    state["param_groups"][0][KEY] = packed.getvalue(), torch.zeros(1, device=device)
+
+
+def _without_copy(state: Saved) -> Saved:
+    """Take the copy out of the first group, and use it if our entry was dropped on the way."""
     groups = state.get("param_groups") if isinstance(state, dict) else None
     if not groups or KEY not in groups[0]:
         return state
     first = dict(groups[0])
     own = first.pop(KEY)[0]
     state = {"state": {}, **state, "param_groups": [first, *groups[1:]]}
+    # torch.distributed.checkpoint is known by the names that it gives the parameters.
     if KEY not in state and any(isinstance(key, str) for key in first["params"]):
         state[KEY] = torch.load(io.BytesIO(own)) if isinstance(own, bytes) else own
     return state
 
 
-def _check(state: Any, kind: str, groups: list[Group]) -> None:
+def _check(state: object, kind: str, groups: list[Group]) -> None:
     if not isinstance(state, dict) or not isinstance(state.get(KEY), dict):
         raise ValueError("state_dict is not a checkpoint of a torch_boost optimizer")
     own = state[KEY]
@@ -109,13 +132,10 @@ def load_groups(groups: list[Group], saved_groups: list[Group]) -> None:
         group.update(saved, params=group["params"], constraint=group["constraint"])
 
 
-def save_run(optimizer: Any, state: Saved) -> Saved:
+def save_run(optimizer: Running, state: Saved) -> Saved:
     """Add our entry to the `state` and `param_groups` of a torch checkpoint."""
     groups, query = optimizer.param_groups, optimizer.query
-    plain = [
-        {k: v.item() if isinstance(v, np.generic) else v for k, v in g.items() if k != "constraint"}
-        for g in state["param_groups"]
-    ]
+    plain = [_plain_group(group) for group in state["param_groups"]]
     own = {
         "shapes": _shapes(groups),
         "memory": tree_map_only(np.ndarray, torch.from_numpy, by_index(groups, optimizer.memory)),
@@ -126,17 +146,26 @@ def save_run(optimizer: Any, state: Saved) -> Saved:
     return {**state, "param_groups": plain, KEY: own}
 
 
-def prepare_run(optimizer: Any, state: Saved, load: Callable[[Saved], None]) -> Callable[[], None]:
+def _plain_group(group: Group) -> Group:
+    """Without the constraint and NumPy's scalars, which a plain `torch.load` would refuse."""
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in group.items()
+        if name != "constraint"
+    }
+
+
+def prepare_run(optimizer: Running, state: Saved, load: Callable[[Saved], None]) -> Commit:
     """The reverse of `save_run`, with `load` for torch's part."""
     own, groups = state[KEY], optimizer.param_groups
     records = [(held, type(held)(**own[name])) for name, held in optimizer.records().items()]
     queried = by_param(groups, own["queried"])
     iterates = {p: load_like(x, p) for p, x in by_param(groups, own["iterates"]).items()}
     memory = {p: _load_entries(saved, p) for p, saved in by_param(groups, own["memory"]).items()}
-    torchs = {name: state[name] for name in {"state", "param_groups", *state} - {KEY}}
+    torch_part = {name: state[name] for name in {"state", "param_groups", *state} - {KEY}}
 
     def commit() -> None:
-        load(torchs)
+        load(torch_part)
         optimizer.query.end_round()
         for held, saved in records:
             vars(held).update(vars(saved))
@@ -159,19 +188,20 @@ def _load_entries(saved: Saved, param: Tensor) -> Saved:
             entries[name] = _load_entries(value, param)
         elif name in _SHAPED_LIKE_PARAM:
             entries[name] = load_like(value, param)
+        elif isinstance(value, Tensor) and name == "duals":
+            entries[name] = to_numpy(value).copy()
         elif isinstance(value, Tensor):
-            is_duals = name == "duals"
-            entries[name] = value.cpu().double().numpy().copy() if is_duals else _near(value, param)
+            entries[name] = _copied_to(value, param)
     return entries
 
 
 def load_like(saved: Tensor, param: Tensor) -> Tensor:
     if not isinstance(saved, Tensor) or saved.shape != param.shape:
         raise ValueError(f"state_dict is damaged: a tensor lacks the shape {tuple(param.shape)}")
-    return _near(saved, param)
+    return _copied_to(saved, param)
 
 
-def _near(saved: Tensor, param: Tensor) -> Tensor:
+def _copied_to(saved: Tensor, param: Tensor) -> Tensor:
     """A copy on the parameter's device, in its own precision unless that device may lack it."""
     if saved.dtype == torch.float64 and not param.is_cpu:
         saved = saved.to(working_dtype(param))
@@ -182,10 +212,10 @@ def _shapes(groups: list[Group]) -> list[list[list[int]]]:
     return [[list(param.shape) for param in group["params"]] for group in groups]
 
 
-def by_index(groups: list[Group], values: dict[Tensor, Any]) -> dict[int, Any]:
+def by_index(groups: list[Group], values: dict[Tensor, T]) -> dict[int, T]:
     return {i: values[param] for i, (_, param) in enumerate(members(groups)) if param in values}
 
 
-def by_param(groups: list[Group], values: dict[int, Any]) -> dict[Tensor, Any]:
+def by_param(groups: list[Group], values: dict[int, T]) -> dict[Tensor, T]:
     params = [param for _, param in members(groups)]
     return {params[index]: value for index, value in values.items()}

@@ -3,17 +3,19 @@
 import hashlib
 import math
 from dataclasses import dataclass
-from typing import Any
 
-from .. import _distributed, surrogate
-from .._inputs import integer, seed_or_draw
+from .. import surrogate
+from .._support import distributed
+from .._support.inputs import integer, seed_or_draw
+
+_FRACTION_BITS = 52  # of a float64
 
 
 def hashed(seed: int, round: int, purpose: str) -> float:
     """A uniform number in (0, 1)."""
     key = f"{seed}/{round}/{purpose}".encode()
     bits = int.from_bytes(hashlib.blake2b(key, digest_size=8).digest(), "little")
-    return ((bits >> 12) + 0.5) / 2**52
+    return ((bits >> (64 - _FRACTION_BITS)) + 0.5) / 2**_FRACTION_BITS
 
 
 @dataclass
@@ -28,11 +30,11 @@ class Draws:
     round: int = 1
 
     @classmethod
-    def start(cls, gamma: Any, monotone: bool, samples: Any, seed: Any) -> "Draws":
+    def start(cls, gamma: float, monotone: bool, samples: int, seed: int | None) -> "Draws":
         gamma, samples = surrogate.check_gamma(gamma), integer(samples, "samples")
         if not monotone and gamma != 1:
             raise ValueError(f"gamma must be 1 when monotone=False, got {gamma}")
-        return cls(gamma, bool(monotone), samples, seed_or_draw(seed), seed is None)
+        return cls(gamma, bool(monotone), samples, seed_or_draw(seed), seed_is_local=seed is None)
 
     @property
     def weight(self) -> float:
@@ -40,8 +42,9 @@ class Draws:
 
     def shared_seed(self) -> int:
         """A seed that was drawn here is replaced by rank 0's, which is a collective call."""
-        if self.seed_is_local and _distributed.is_initialized():
-            self.seed, self.seed_is_local = _distributed.from_first_rank(self.seed), False
+        if self.seed_is_local and distributed.is_initialized():
+            self.seed = distributed.from_first_rank(self.seed)
+            self.seed_is_local = False
         return self.seed
 
     def uniform(self, purpose: str, round: int | None = None) -> float:

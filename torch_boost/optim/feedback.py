@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
-Closure = Callable[[], Any]
+Loss: TypeAlias = Any  # whatever the user's closure returns, which `step` passes on
+Closure = Callable[[], Loss]
 
 
 @dataclass

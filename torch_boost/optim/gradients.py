@@ -5,37 +5,57 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.hooks import unserializable_hook
 from torch.utils.weak import TensorWeakRef
 
-from .. import _distributed
-from .._inputs import working_dtype
-from .._jit import untraced
-from .._warn import warn
+from .._support import distributed
+from .._support.arrays import working_dtype
+from .._support.distributed import ProcessGroup
+from .._support.messages import warn
+from .._support.torch_modes import untraced
+from .feedback import Loss
+
+_BACKWARD_SIGN = 0.05  # a gradient looks backwards if it rises by less than this share of its fall
+
+
+class _Stamp(NamedTuple):
+    """A `.grad` tensor and its version, which every write in place raises. None is any version."""
+
+    grad: TensorWeakRef
+    version: int | None
+
+    @classmethod
+    def of(cls, grad: Tensor) -> "_Stamp":
+        return cls(TensorWeakRef(grad), grad._version)
+
+    def matches(self, grad: Tensor) -> bool:
+        return self.grad() is grad and self.version in (None, grad._version)
 
 
 class OldGradients:
     """The `.grad` tensors as the last step left them, to tell them from this round's."""
 
     def __init__(self) -> None:
-        self._stamps: dict[Tensor, tuple[TensorWeakRef, int]] = {}
+        self._stamps: dict[Tensor, _Stamp] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return OldGradients, ()
 
     def mark(self, params: list[Tensor]) -> None:
-        self._stamps = {
-            p: (TensorWeakRef(g), g._version) for p in params if (g := p.grad) is not None
-        }
+        self._stamps = {param: _Stamp.of(param.grad) for param in params if param.grad is not None}
 
     @contextmanager
     def attempt(self, params: list[Tensor]) -> Iterator[dict[Tensor, Tensor]]:
         """Yield copies of what this round has accumulated so far; on an error go back to them."""
-        carried = {p: g.clone() for p in params if (g := p.grad) is not None and self._is_new(p, g)}
+        carried = {
+            param: param.grad.clone()
+            for param in params
+            if param.grad is not None and self._is_new(param, param.grad)
+        }
         try:
             yield carried
         except BaseException:
@@ -44,24 +64,16 @@ class OldGradients:
             raise
 
     def _is_new(self, param: Tensor, grad: Tensor) -> bool:
-        stamp = self._stamps.get(param)
-        return stamp is None or stamp[0]() is not grad or stamp[1] != grad._version
+        return param not in self._stamps or not self._stamps[param].matches(grad)
 
 
-class _Stray(NamedTuple):
-    """A `.grad` from elsewhere. With a `version`, a write in place since then has replaced it."""
-
-    grad: TensorWeakRef
-    version: int | None
-
-
-class StrayGradients:
+class GradientWatch:
     """Notices a backward pass into a parameter that does not hold the query point."""
 
     def __init__(self) -> None:
         self.shifted: set[Tensor] = set()
         self.is_paused = False
-        self._strays: dict[Tensor, _Stray] = {}
+        self._off_query: dict[Tensor, _Stamp] = {}  # the gradients that such a pass has left
         self._watched: set[Tensor] = set()
 
     def watch(self, param: Tensor) -> None:
@@ -79,51 +91,51 @@ class StrayGradients:
         """`param` now holds the query point."""
         self.shifted.add(param)
         self.drop_if_cleared(param)
-        if param in self._strays and param.grad is not None:  # DDP may have rewritten it since
-            self._strays[param] = _Stray(TensorWeakRef(param.grad), param.grad._version)
+        if param in self._off_query and param.grad is not None:  # DDP may have rewritten it since
+            self._off_query[param] = _Stamp.of(param.grad)
 
-    def is_stray(self, param: Tensor) -> bool:
-        stray = self._strays.get(param)
-        if stray is None or param.grad is None:
+    def is_off_query(self, param: Tensor) -> bool:
+        """Whether `.grad` still holds what such a pass left, and has not been replaced since."""
+        if param not in self._off_query or param.grad is None:
             return False
-        if param not in self.shifted:
-            return True
-        return stray.grad() is param.grad and stray.version in (None, param.grad._version)
+        return param not in self.shifted or self._off_query[param].matches(param.grad)
 
     def forget(self) -> None:
-        self._strays.clear()
+        self._off_query.clear()
 
     def drop_if_cleared(self, param: Tensor) -> None:
-        if param in self._strays and (param.grad is None or not param.grad.to_dense().any()):
-            del self._strays[param]
+        if param in self._off_query and (param.grad is None or not param.grad.to_dense().any()):
+            del self._off_query[param]
 
     def note(self, param: Tensor) -> None:
         """A backward pass has added to `param.grad`."""
-        if param.grad is not None and (param not in self.shifted or param in self._strays):
-            self._strays[param] = _Stray(TensorWeakRef(param.grad), None)
+        if param.grad is not None and (param not in self.shifted or param in self._off_query):
+            self._off_query[param] = _Stamp(TensorWeakRef(param.grad), None)
 
 
 @untraced
-def _before_backward(owner: weakref.ref[StrayGradients], watched: TensorWeakRef, _: Any) -> None:
-    strays, param = owner(), watched()
-    if strays is not None and param is not None and not strays.is_paused:
-        strays.drop_if_cleared(param)
+def _before_backward(owner: weakref.ref[GradientWatch], watched: TensorWeakRef, _: Tensor) -> None:
+    watch, param = owner(), watched()
+    if watch is not None and param is not None and not watch.is_paused:
+        watch.drop_if_cleared(param)
 
 
 @untraced
-def _after_backward(owner: weakref.ref[StrayGradients], param: Tensor) -> None:
-    if (strays := owner()) is not None and not strays.is_paused:
-        strays.note(param)
+def _after_backward(owner: weakref.ref[GradientWatch], param: Tensor) -> None:
+    watch = owner()
+    if watch is not None and not watch.is_paused:
+        watch.note(param)
 
 
 def average(
-    sample: Callable[[int], Any], count: int, params: list[Tensor], carried: dict[Tensor, Tensor]
-) -> Any:
+    sample: Callable[[int], Loss], count: int, params: list[Tensor], carried: dict[Tensor, Tensor]
+) -> Loss:
     """Leave the mean gradient of `count` samples in `.grad`; return the mean loss.
 
     Each sample starts from `carried`, the batches that a trainer ran outside the closure.
     """
-    losses, totals = [], dict[Tensor, Tensor]()
+    losses = []
+    totals: dict[Tensor, Tensor] = {}
     for stratum in range(count):
         for param in params:
             param.grad = carried[param].clone() if param in carried else None
@@ -143,20 +155,22 @@ def average(
 def sums_are_finite(grads: Iterable[Tensor]) -> bool:
     """The quick test, with one read from each device. A sum may also fail it by overflow."""
     totals: dict[torch.device, Tensor] = {}
-    for grad in map(_distributed.local_part, grads):
-        total, device = (grad.coalesce().values() if grad.is_sparse else grad).sum(), grad.device
-        totals[device] = totals[device] + total if device in totals else total
+    for grad in map(distributed.local_part, grads):
+        total = (grad.coalesce().values() if grad.is_sparse else grad).sum()
+        totals[grad.device] = totals[grad.device] + total if grad.device in totals else total
     return all(math.isfinite(abs(total.item())) for total in totals.values())
 
 
-def refuse_non_finite(grads: dict[int, Tensor], ranks: list[Any]) -> None:
+def refuse_non_finite(grads: dict[int, Tensor], ranks: list[ProcessGroup]) -> None:
     """Raise for NaN or inf in these numbered gradients, also on another rank of those groups."""
     cause = None
     for index, grad in grads.items():
-        values = _distributed.local_part(grad).cpu().to_dense()
-        for position in (~values.isfinite()).nonzero()[:1].tolist():
-            cause = cause or f"parameter {index} is not finite (NaN or inf) at index {position}"
-    if ranks and _distributed.mean(torch.tensor(float(bool(cause)), device="cpu"), ranks) > 0:
+        values = distributed.local_part(grad).cpu().to_dense()
+        positions = (~values.isfinite()).nonzero()
+        if len(positions):
+            cause = f"parameter {index} is not finite (NaN or inf) at index {positions[0].tolist()}"
+            break
+    if ranks and distributed.mean(torch.tensor(float(bool(cause)), device="cpu"), ranks) > 0:
         cause = cause or "a parameter is not finite (NaN or inf) on another rank"
     if cause:
         raise ValueError(
@@ -169,8 +183,9 @@ def warn_of_wrong_sign(ascents: list[Tensor]) -> bool:
     """A monotone utility has no negative partial derivative; noise gives only some."""
     dense = [ascent.to_dense() for ascent in ascents if ascent.numel()]
     units = [g / g.abs().max() for g in dense]
-    looks = [g.clamp_min(0).mean() < -0.05 * g.clamp_max(0).mean() for g in units]
-    if not looks or not torch.stack([look.to(looks[0].device) for look in looks]).any():
+    are_backwards = [g.clamp_min(0).mean() < -_BACKWARD_SIGN * g.clamp_max(0).mean() for g in units]
+    # Stacked, so that a device is read only once.
+    if not units or not torch.stack([each.to(units[0].device) for each in are_backwards]).any():
         return False
     warn(
         "the gradient says that the utility falls in nearly every coordinate, so its sign is "

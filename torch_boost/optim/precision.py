@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-
-def is_half(tensor: Tensor) -> bool:
-    return tensor.element_size() < 4
+from .._support.arrays import is_half
 
 
 def widened(values: Tensor, master: Tensor | None) -> Tensor:
@@ -30,7 +28,9 @@ def standing_in(optimizer: Optimizer, stand_ins: dict[Tensor, Tensor]) -> Iterat
     """
 
     def swap(pairs: dict[Tensor, Tensor]) -> None:
-        for group in optimizer.param_groups if pairs else ():
+        if not pairs:
+            return
+        for group in optimizer.param_groups:
             group["params"][:] = [pairs.get(param, param) for param in group["params"]]
         for old in pairs.keys() & optimizer.state.keys():
             optimizer.state[pairs[old]] = optimizer.state.pop(old)

@@ -1,31 +1,51 @@
 """Ask a set about a parameter's rows: on their own device where it can, else on the CPU."""
 
-from typing import Any, TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
-from .._inputs import as_tensor, like
+from .._support.arrays import Array, like
+from .._support.inputs import as_tensor
 from ..constraints import Constraint, WarmStart
-from ..constraints.base import extreme_point, projected
-from ..constraints.interfaces import OnDevice, row_squares
+from ..constraints.base import extreme_point
+from ..constraints.builtin import BuiltIn
+from ..constraints.interfaces import Duals, OnDevice, squares_with_nothing_tight
+
+# As an optimizer keeps them: an array from the CPU's routines, or a tensor from a device's.
+StoredDuals = Array | Tensor | None
+_INSIDE = 1e-8  # the tolerance of `is_inside`, relative to the set's size if that is below 1
 
 
-def stays_on_device(constraint: Any, rows: Tensor) -> TypeGuard[OnDevice]:
-    if rows.is_cpu or not isinstance(constraint, OnDevice):
+class Squares(NamedTuple):
+    """The squared length of each row, and of its part that is normal to the tight constraints."""
+
+    whole: Tensor
+    normal: Tensor
+
+
+def _stays_on_device(constraint: Constraint, rows: Tensor) -> TypeGuard[OnDevice]:
+    if rows.is_cpu or not (isinstance(constraint, BuiltIn) and isinstance(constraint, OnDevice)):
         return False
-    return constraint.backend == "auto" and constraint.has_own_projection  # type: ignore[attr-defined]
+    return constraint.backend == "auto" and constraint.has_own_projection
 
 
-def project_rows(constraint: Constraint, y: Tensor, duals: Any) -> tuple[Tensor, Any]:
+def _for_cpu(duals: StoredDuals) -> Duals:
+    return None if isinstance(duals, Tensor) else duals
+
+
+def project_rows(
+    constraint: Constraint, y: Tensor, duals: StoredDuals
+) -> tuple[Tensor, StoredDuals]:
     """The projection and its duals, from a warm start where the set takes one."""
-    if stays_on_device(constraint, y):
+    if _stays_on_device(constraint, y):
         x, duals = constraint.project_on_device(y.reshape(-1, y.shape[-1]))
         return x.reshape(y.shape), duals
     if isinstance(constraint, WarmStart):
-        x, duals = constraint.project_warm(y.cpu(), None if isinstance(duals, Tensor) else duals)
-        x = x.detach() if x.requires_grad else x  # the set's data may be learnable
-        return x if y.is_cpu else like(x, y), duals
+        x, duals = constraint.project_warm(y.cpu(), _for_cpu(duals))
+        if x.requires_grad:  # the set's data may be learnable
+            x = x.detach()
+        return (x if y.is_cpu else like(x, y)), duals
     # A user's set may write to its argument.
     x = like(as_tensor(constraint.project(y.clone()), "the projection").detach(), y)
     if x.shape != y.shape or not x.isfinite().all():
@@ -36,33 +56,31 @@ def project_rows(constraint: Constraint, y: Tensor, duals: Any) -> tuple[Tensor,
     return x, None
 
 
-def feasible_rows(constraint: Constraint, x: Tensor) -> Tensor | None:
-    """The projection of `x`; None if it is feasible, and must then stay bit for bit."""
-    if constraint.contains(x, atol=1e-8 * min(constraint.extent(x.shape[-1]).length, 1)):
-        return None
-    if not x.isfinite().all():
-        raise ValueError("a constrained parameter holds NaN or inf")
-    return projected(constraint, x)
+def is_inside(constraint: Constraint, rows: Tensor) -> bool:
+    size = min(constraint.extent(rows.shape[-1]).length, 1)
+    return constraint.contains(rows, atol=_INSIDE * size)
 
 
 def extreme_rows(constraint: Constraint, g: Tensor) -> Tensor:
-    if stays_on_device(constraint, g):
+    """For each row, the point of the set that maximizes ⟨g, x⟩."""
+    if _stays_on_device(constraint, g):
         return constraint.linear_max_on_device(g.reshape(-1, g.shape[-1])).reshape(g.shape)
     constraint.forget_warm_start()  # or a resumed run could break a tie another way
     return extreme_point(constraint, g)
 
 
-def squared_lengths(constraint: Constraint | None, g: Tensor, duals: Any) -> tuple[Tensor, Tensor]:
-    """Of each row of a matrix, and of its part that is normal to what `duals` show tight."""
-    if g.is_cpu or not (constraint is None or stays_on_device(constraint, g)):
-        rows, warm = g.cpu(), None if isinstance(duals, Tensor) else duals
-        is_warm = isinstance(constraint, WarmStart)
-        found = constraint.normal_squares(rows, warm) if is_warm else row_squares(rows)  # type: ignore[union-attr]
-        squares = torch.from_numpy(found)
-        return (squares if g.is_cpu else like(squares, g)).unbind(1)  # type: ignore[return-value]
-    whole = g.square().sum(1)
-    if constraint is None:
-        return whole, torch.zeros_like(whole)
-    shifts = g.new_zeros(()) if duals is None else duals
-    shifts = shifts if isinstance(shifts, Tensor) else like(torch.from_numpy(shifts), g)
-    return whole, constraint.normal_squares_on_device(g, shifts)
+def row_squares(constraint: Constraint | None, g: Tensor, duals: StoredDuals) -> Squares:
+    """Of the rows of a matrix, where `duals` show which constraints are tight."""
+    if constraint is None and not g.is_cpu:
+        whole = g.square().sum(1)
+        return Squares(whole, torch.zeros_like(whole))
+    if constraint is not None and _stays_on_device(constraint, g):
+        shifts = g.new_zeros(()) if duals is None else duals
+        if not isinstance(shifts, Tensor):
+            shifts = like(torch.from_numpy(shifts), g)
+        return Squares(g.square().sum(1), constraint.normal_squares_on_device(g, shifts))
+    if isinstance(constraint, WarmStart):
+        found = torch.from_numpy(constraint.normal_squares(g.cpu(), _for_cpu(duals)))
+    else:
+        found = torch.from_numpy(squares_with_nothing_tight(g.cpu()))
+    return Squares(*(found if g.is_cpu else like(found, g)).unbind(1))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .gradients import StrayGradients
+from .gradients import GradientWatch
 
 # The query point that last moved each parameter. A newer optimizer takes over from an older one.
 _OWNERS = WeakIdKeyDictionary()
@@ -44,7 +44,7 @@ class QueryPoint:
     def __init__(self) -> None:
         self.shifts: dict[Tensor, Shift] = {}
         self.queried: set[Tensor] = set()  # shifted at some time in this round
-        self.strays = StrayGradients()
+        self.gradient_watch = GradientWatch()
         self.modules: weakref.WeakSet[torch.nn.Module] = weakref.WeakSet()  # those attached
         self._pinned: dict[Tensor, Target] | None = None
 
@@ -55,7 +55,9 @@ class QueryPoint:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.shifts, self.queried = state["shifts"], state["queried"]
-        self.strays, self.modules, self._pinned = StrayGradients(), weakref.WeakSet(), None
+        self.gradient_watch = GradientWatch()
+        self.modules = weakref.WeakSet()
+        self._pinned = None
 
     @property
     def is_displaced(self) -> bool:
@@ -63,14 +65,16 @@ class QueryPoint:
         return any(shift.factor != 1 for shift in self.shifts.values())
 
     def claim(self, param: Tensor) -> None:
+        """Take the parameter over from any other optimizer, which first puts its iterate back."""
         owner = _owner(param)
         if owner is not self:
             if owner is not None:
                 owner.restore([param])
             _OWNERS[param] = weakref.ref(self)
-        self.strays.watch(param)
+        self.gradient_watch.watch(param)
 
     def is_superseded(self, params: Iterable[Tensor]) -> bool:
+        """Whether another optimizer has claimed any of these parameters since."""
         return any(_owner(param) not in (None, self) for param in params)
 
     @contextmanager
@@ -87,73 +91,82 @@ class QueryPoint:
     def visiting(self, points: dict[Tensor, Tensor]) -> Iterator[None]:
         """Hold `points` in the parameters, with no gradients; then put everything back."""
         before = {param: (param.detach().clone(), param.grad) for param in points}
-        shifts, self.shifts, self.strays.is_paused = self.shifts, {}, True
+        shifts = self.shifts
+        self.shifts = {}
+        self.gradient_watch.is_paused = True
         try:
             for param, point in points.items():
                 write(param, point, quietly=True)
                 param.grad = None
             yield
         finally:
-            self.shifts, self.strays.is_paused = shifts, False
+            self.shifts = shifts
+            self.gradient_watch.is_paused = False
             for param, (values, grad) in before.items():
                 write(param, values, quietly=True)
                 param.grad = grad
 
     @property
     def is_visiting(self) -> bool:
-        return self.strays.is_paused
+        return self.gradient_watch.is_paused
 
     def shift(self, targets: dict[Tensor, Target]) -> None:
         """Shift exactly the parameters in `targets`."""
         if self.is_visiting:
             return
-        targets = targets if self._pinned is None else self._pinned
+        if self._pinned is not None:
+            targets = self._pinned
         for param, shift in list(self.shifts.items()):
-            wanted = targets.get(param)
-            if not wanted or (shift.factor, shift.version) != (wanted.factor, param._version):
+            is_wanted = param in targets and targets[param].factor == shift.factor
+            if not is_wanted or shift.version != param._version:
                 self.restore([param])
         for param, target in targets.items():
-            if param in self.shifts:
-                continue
-            self.claim(param)
-            iterate = param.detach() if target.factor == 1 else param.detach().clone()
-            self.shifts[param] = shift = Shift(iterate, *target, param._version)
-            # The first shift makes autograd refuse a graph built at the iterate. Later ones only
-            # put back what a graph built at the query point saw.
-            if target.factor != 1:
-                target.of(iterate, out=_storage(param, quietly=param in self.queried))
-            elif param not in self.queried:
-                torch.clear_autocast_cache()
-                torch.autograd.graph.increment_version(param)
-            shift.version = param._version
-            self.queried.add(param)
-            self.strays.enter(param)
+            if param not in self.shifts:
+                self._shift_one(param, target)
+
+    def _shift_one(self, param: Tensor, target: Target) -> None:
+        self.claim(param)
+        iterate = param.detach() if target.factor == 1 else param.detach().clone()
+        shift = Shift(iterate, target.factor, target.anchor, param._version)
+        self.shifts[param] = shift
+        # A round's first shift raises the version, so that autograd refuses a graph built at the
+        # iterate. Later ones only put back what a graph built at the query point saw.
+        is_first = param not in self.queried
+        if target.factor != 1:
+            target.of(iterate, out=_storage(param, quietly=not is_first))
+        elif is_first:
+            torch.clear_autocast_cache()
+            torch.autograd.graph.increment_version(param)
+        shift.version = param._version
+        self.queried.add(param)
+        self.gradient_watch.enter(param)
 
     def restore(self, params: Iterable[Tensor] | None = None) -> None:
+        """Put the iterate back in these parameters, or in all."""
         for param in list(self.shifts if params is None else params):
             if param in self.shifts:
                 if self.shifts[param].factor != 1:
                     write(param, self.iterate(param), quietly=True)
                 del self.shifts[param]
-                self.strays.shifted.discard(param)
+                self.gradient_watch.shifted.discard(param)
 
     def iterate(self, param: Tensor) -> Tensor:
         """The iterate, wherever it is now. Values that the user wrote meanwhile replace it."""
         shift = self.shifts.get(param)
         if shift is None or shift.factor == 1:
             return param.detach()
-        is_intact = shift.version == param._version or torch.equal(
-            param, Target(shift.factor, shift.anchor).of(shift.iterate).to(param)
-        )
-        return shift.iterate if is_intact else param.detach()
+        if shift.version == param._version:
+            return shift.iterate
+        written = Target(shift.factor, shift.anchor).of(shift.iterate).to(param)
+        return shift.iterate if torch.equal(param, written) else param.detach()
 
     def gradient_is_at_query(self, param: Tensor) -> bool:
-        return param in self.queried and not self.strays.is_stray(param)
+        return param in self.queried and not self.gradient_watch.is_off_query(param)
 
     def end_round(self) -> None:
         self.restore()
         self.queried.clear()
-        self.strays.forget()
+        self.gradient_watch.forget()
 
 
 def write(param: Tensor, values: Tensor, *, quietly: bool = False) -> None:
@@ -168,4 +181,4 @@ def _storage(param: Tensor, quietly: bool) -> Tensor:
 
 def _owner(param: Tensor) -> QueryPoint | None:
     reference = _OWNERS.get(param)
-    return reference and reference()
+    return None if reference is None else reference()

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterable
 from itertools import chain
-from typing import Any
 
 from torch import Tensor, nn
 
-from .. import _distributed
-from .._warn import warn
-from .gates import GateIndex
+from .._support import distributed
+from .._support.distributed import ProcessGroup
+from .._support.messages import warn
+from .gate_index import GateIndex
 from .groups import Group, members
 
 
@@ -17,24 +17,26 @@ def unreduced_groups(
     groups: list[Group],
     gates: GateIndex,
     attached: Iterable[nn.Module],
-) -> list[Any]:
+) -> list[ProcessGroup]:
     """The process groups over which the optimizer must average those parameters' gradients.
 
     FSDP leaves out a parameter that it ignores, and DDP the gates that hook into its model.
     """
-    if not (constrained and _distributed.has_other_ranks()):
+    if not (constrained and distributed.has_other_ranks()):
         return []
-    hosts = [
-        p for gate in filter(None, map(gates.owner, constrained)) for p in gate.host_parameters()
-    ]
-    near = chain((p for _, p in members(groups)), hosts, *(m.parameters() for m in attached))
-    if ranks := _distributed.shard_groups(near):
-        return ranks
-    if all(_distributed.ddp_group([param]) is not None for param in constrained):
+    owners = [gates.owner(param) for param in constrained]
+    hosts = [param for gate in owners if gate is not None for param in gate.host_parameters()]
+    in_groups = (param for _, param in members(groups))
+    in_modules = (param for module in attached for param in module.parameters())
+    sharding = distributed.shard_groups(chain(in_groups, hosts, in_modules))
+    if sharding:
+        return sharding
+    if all(distributed.ddp_group([param]) is not None for param in constrained):
         return []
-    if hosts and (group := _distributed.ddp_group(hosts)) is not None:
-        return [group]
-    if _distributed.uses_fully_shard():
+    hosts_group = distributed.ddp_group(hosts) if hosts else None
+    if hosts_group is not None:
+        return [hosts_group]
+    if distributed.uses_fully_shard():
         warn(
             "FSDP does not reduce the gradient of a parameter that it ignores, so the ranks may "
             "drift apart; call opt.attach(model), and the optimizer averages it"

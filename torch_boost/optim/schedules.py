@@ -7,7 +7,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from .. import surrogate
-from .._inputs import number
+from .._support.inputs import number
 
 
 class OfflineLR(LRScheduler):

@@ -11,7 +11,8 @@ from .feedback import Feedback
 from .groups import Group, members
 
 
-def check_plain(optimizer: Any, name: str) -> Optimizer:
+def check_plain(optimizer: object, name: str) -> Optimizer:
+    """Refuse anything but a torch optimizer. Ours are known by their `prepare_load`."""
     if not isinstance(optimizer, Optimizer) or hasattr(optimizer, "prepare_load"):
         raise TypeError(f"{name} must be a plain torch optimizer, got {type(optimizer).__name__}")
     return optimizer
@@ -23,11 +24,12 @@ def needs_closure(optimizer: Optimizer) -> bool:
 
 
 def set_gradients(groups: list[Group], feedback: Feedback) -> None:
+    """Put each weighted gradient of the feedback in `.grad`, and None where it has none."""
     for _, param in members(groups):
         grad = feedback.grads.get(param)
         if grad is not None:
-            grad, weight = grad.to(param), feedback.weights[param]
-            grad = grad if weight == 1 else grad * weight
+            weight = feedback.weights[param]
+            grad = grad.to(param) if weight == 1 else grad.to(param) * weight
         param.grad = grad
 
 
@@ -47,7 +49,7 @@ class Wrapping(Optimizer):
     """Shares the wrapped optimizer's groups, state and step hooks."""
 
     optimizer: Optimizer
-    inner: Any  # the same, under a name that Lightning's proxy does not take for itself
+    inner: Optimizer  # the same, under a name that Lightning's proxy does not take for itself
 
     def _wrap(self, optimizer: Optimizer) -> None:
         self.optimizer = optimizer
@@ -62,11 +64,11 @@ class Wrapping(Optimizer):
 
     # Properties, because `load_state_dict` replaces the wrapped optimizer's objects.
     @property
-    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+    def param_groups(self) -> list[Group]:  # type: ignore[override]
         return self.inner.param_groups
 
     @param_groups.setter
-    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+    def param_groups(self, groups: list[Group]) -> None:
         self.inner.param_groups = groups
 
     @property

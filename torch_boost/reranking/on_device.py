@@ -5,56 +5,84 @@ import math
 import torch
 from torch import Tensor
 
-from .._inputs import quotient, without_autocast
-from .constants import COPY, COPY_PENALTY, LEAST_RELEVANCE, MASK_GAP, MASKED, NOISE
+from .._support.arrays import quotient
+from .._support.torch_modes import without_autocast
+from ..distances.metrics import unit_rows
+from .objective import COPY, COPY_PENALTY, LEAST_RELEVANCE, MASK_GAP, MASKED, NOISE
+from .single import Request
 
 
-def rerank_all(
-    vectors: Tensor, scores: Tensor, count: int, diversity: float, method: str
-) -> Tensor:
-    """(problems, n, d) and (problems, n) give (problems, count)."""
+def rerank_all(vectors: Tensor, scores: Tensor, request: Request) -> Tensor:
+    """(problems, n, d) and (problems, n) give (problems, picks)."""
+    count = request.most_picks(scores.shape[1])
     vectors = vectors.where((scores != -torch.inf)[..., None], 0)
-    if not (scores < torch.inf).all() & vectors.isfinite().all():
+    is_valid = (scores < torch.inf).all() & vectors.isfinite().all()
+    if not is_valid:
         raise ValueError("embeddings has NaN or inf, or scores has NaN or +inf")
-    if diversity == 0:
+    if request.diversity == 0:
         ranked, order = scores.sort(descending=True, stable=True)
         return order.where(ranked > -torch.inf, -1)[:, :count]
-    base = _relevance(scores)
-    vectors = quotient(vectors, vectors.abs().amax(-1, keepdim=True)) * (base >= 0)[..., None]
-    units = quotient(vectors, vectors.norm(dim=-1, keepdim=True))
-    base = base.where(base < 0, base * max(1 - diversity, LEAST_RELEVANCE))
+    relevance = _relevance(scores)
+    is_masked = relevance < 0
+    units = unit_rows(vectors * ~is_masked[..., None])
+    worth = relevance.where(is_masked, relevance * max(1 - request.diversity, LEAST_RELEVANCE))
     with without_autocast(units.device):
-        return _greedy(units, base, count, diversity, method == "coverage")
+        kind = _Coverage if request.method == "coverage" else _LogDet
+        return _greedy(units, worth, count, kind(units, count, request.diversity))
 
 
-def _greedy(units: Tensor, base: Tensor, count: int, weight: float, covers: bool) -> Tensor:
-    picks, closest = base.new_empty(len(base), count, dtype=torch.int64), torch.zeros_like(base)
-    if covers:
-        cosines = (units @ units.mT).clamp_min_(0)
-        unit = quotient(base.new_full((), weight), cosines.sum(2).amax(1, keepdim=True))
-    else:
-        factor = base.new_zeros(len(base), count, base.shape[1])
-        variances = 1 + units.any(-1).to(base) / NOISE
+class _LogDet:
+    def __init__(self, units: Tensor, count: int, weight: float) -> None:
+        self._factor = units.new_zeros(len(units), count, units.shape[1])
+        self._size = 0
+        self._variances = 1 + units.any(-1).to(units) / NOISE
+        self._unit = weight / math.log1p(1 / NOISE)
+
+    def gains(self, closest: Tensor) -> Tensor:
+        return self._variances.log() * self._unit
+
+    def add(self, item: Tensor, cosines: Tensor) -> None:
+        """One more row of the Cholesky factor of I + cosines / noise."""
+        earlier = self._factor[:, : self._size]
+        row = cosines / NOISE - (earlier.take_along_dim(item[..., None], 2) * earlier).sum(1)
+        row = row * self._variances.gather(1, item).rsqrt()
+        self._factor[:, self._size] = row
+        self._variances = (self._variances - row * row).clamp_min_(1)
+        self._size += 1
+
+
+class _Coverage:
+    def __init__(self, units: Tensor, count: int, weight: float) -> None:
+        self._cosines = (units @ units.mT).clamp_min_(0)
+        most = self._cosines.sum(2).amax(1, keepdim=True)
+        self._unit = quotient(units.new_full((), weight), most)
+
+    def gains(self, closest: Tensor) -> Tensor:
+        return (self._cosines - closest[:, None]).clamp_min_(0).sum(2) * self._unit
+
+    def add(self, item: Tensor, cosines: Tensor) -> None:
+        """`closest` is all the state that it needs."""
+
+
+def _greedy(units: Tensor, worth: Tensor, count: int, novelty: _LogDet | _Coverage) -> Tensor:
+    picks = worth.new_empty(len(worth), count, dtype=torch.int64)
+    closest = torch.zeros_like(worth)  # each result's greatest cosine to a pick
     for size in range(count):
-        if covers:
-            novelty = (cosines - closest[:, None]).clamp_min_(0).sum(2) * unit
-        else:
-            novelty = variances.log() * (weight / math.log1p(1 / NOISE))
-        gain, item = (base + novelty - COPY_PENALTY * (closest > COPY)).max(1, keepdim=True)
+        gains = worth + novelty.gains(closest) - COPY_PENALTY * (closest > COPY)
+        gain, item = gains.max(1, keepdim=True)
         picks[:, size : size + 1] = item.where(gain > -torch.inf, -1)
-        row = (units.take_along_dim(item[..., None], 1) @ units.mT)[:, 0]
-        base, closest = base.scatter(1, item, -torch.inf), closest.maximum(row)
-        if not covers:  # one more row of the Cholesky factor of I + cosines / noise
-            known = factor[:, :size]
-            row = row / NOISE - (known.take_along_dim(item[..., None], 2) * known).sum(1)
-            factor[:, size] = row = row * variances.gather(1, item).rsqrt()
-            variances = (variances - row * row).clamp_min_(1)
+        cosines = (units.take_along_dim(item[..., None], 1) @ units.mT)[:, 0]
+        worth = worth.scatter(1, item, -torch.inf)
+        closest = closest.maximum(cosines)
+        novelty.add(item, cosines)
     return picks
 
 
 def _relevance(scores: Tensor) -> Tensor:
+    """`objective.relevance_of`, for each row."""
     ranked = scores.sort(descending=True).values
-    high, below = ranked[:, :1], torch.cat([ranked[:, 1:], ranked[:, :1] - torch.inf], 1)
+    high = ranked[:, :1]
+    below = torch.cat([ranked[:, 1:], high - torch.inf], 1)  # the next score, or −inf
     is_cliff = ranked - below > MASK_GAP * ranked.abs().maximum(high.abs()).clamp_min(1)
     is_last = (is_cliff & (ranked < high)) | (below == -torch.inf)
     low = ranked.where(is_last, -torch.inf).amax(1, keepdim=True)

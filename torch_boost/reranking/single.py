@@ -1,95 +1,42 @@
 """Greedy for one list of results, in NumPy, so that nothing compiles."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import as_floats, integer, number, precision_of, refuse
-from ..constraints.form import rounding_error
-from ..constraints.partition import read_labels
-from .constants import COPY, COPY_PENALTY, LEAST_RELEVANCE, MASK_GAP, MASKED, NOISE
-
-Array = np.ndarray
-_COPYS_VARIANCE = 1.01 + 1 / NOISE - (COPY / NOISE) ** 2 / (1 + 1 / NOISE)  # at most
-_WHOLE_KERNEL_FROM = 1 / 12  # of the results; from so many picks on, one product is quicker
+from .._support.arrays import HUGE, TINY, Array, ArrayLike
+from .._support.classes import read_classes
+from .._support.inputs import as_floats, integer, number, refuse
+from .._support.precision import least_meant, most_meant, precision_of
+from .objective import COPY_PENALTY, LEAST_RELEVANCE, METHODS, Directions, Novelty, relevance_of
 
 
-def rerank_one(
-    vectors: Array,
-    scores: Array,
-    k: int | None,
-    diversity: float,
-    method: str,
-    allowance: "Allowance",
-) -> Array:
-    relevance, has_masks = _relevance(scores)
-    count = len(scores) if k is None else min(k, len(scores))
-    if has_masks:  # padding may hold anything, and is nothing that the picks should resemble
-        vectors = np.where(relevance[:, None] >= 0, vectors, 0)
-    vectors, inverse = _with_inverse_lengths(vectors)
-    if diversity == 0:  # by the scores themselves, as scaling could make near ones equal
-        return _greedy(scores.astype(np.float64), None, count, allowance)[0]
-    weight = max(1 - diversity, LEAST_RELEVANCE)
-    relevance = (
-        np.where(relevance < 0, relevance, relevance * weight) if has_masks else relevance * weight
-    )
+class Request(NamedTuple):
+    """The arguments of `rerank` that are the same for every list."""
 
-    def run(base: Array, priority: Array | None = None) -> tuple[Array, float]:
-        novelty = METHODS[method](
-            vectors, inverse, count if allowance.costs is None else 1, diversity
-        )
-        return _greedy(base, novelty, count, allowance, priority)
+    k: int | None
+    diversity: float
+    method: str
 
-    picks, total = run(relevance)
-    if allowance.costs is None:
-        return picks
-    cheap, cheap_total = run(relevance, 1 / allowance.costs.clip(1e-300, 1e300))
-    if cheap_total <= total:
-        return picks
-    return run(np.where(np.isin(np.arange(len(scores)), cheap), relevance, -np.inf))[
-        0
-    ]  # best first
+    def most_picks(self, results: int) -> int:
+        return results if self.k is None else min(self.k, results)
 
 
-def _relevance(scores: Array) -> tuple[Array, bool]:
-    """From 0 to 1, and whether some scores are masks, such as −1e9, which do not set that scale."""
-    values = scores.astype(np.float64)
-    high, low = float(values.max()), float(values.min())
-    if not high < np.inf:
-        refuse(~(values < np.inf), "scores", "NaN or +inf")
-    if high - low <= MASK_GAP * max(abs(high), 1) < np.inf:
-        return (values - low) / (high - low or 1), False
-    relevance, ranked = (
-        np.where(values > -np.inf, MASKED, -np.inf),
-        np.sort(values[values > -np.inf])[::-1],
-    )
-    if len(ranked):
-        sizes = np.maximum(np.abs(ranked[:-1]), max(abs(high), 1))
-        is_cliff = (-np.diff(ranked / MASK_GAP) > sizes) & (ranked[:-1] < high)
-        low = ranked[np.r_[is_cliff, True].argmax()]
-        relevance[values >= low] = (values[values >= low] - low) / (high - low or 1)
-    return relevance, True
+class Restrictions(NamedTuple):
+    """The budget and the caps, as `rerank` was given them."""
 
-
-def _with_inverse_lengths(vectors: Array) -> tuple[Array, Array]:
-    """The rows, rescaled where their squares would leave the dtype's range. 0 has the inverse 0."""
-    vectors = vectors if vectors.itemsize >= 4 else vectors.astype(np.float32)
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = np.vecdot(vectors, vectors)
-    if squares.min() > 1e-30 and squares.max() < 1e30:
-        return vectors, squares**-0.5
-    refuse(~np.isfinite(vectors), "embeddings", "NaN or inf")
-    sizes = np.abs(vectors).max(axis=1, keepdims=True, initial=0)
-    vectors = vectors / np.where(sizes > 0, sizes, 1)
-    return vectors, np.vecdot(vectors, vectors).clip(1) ** -0.5 * (sizes[:, 0] > 0)
+    costs: ArrayLike
+    budget: float | None
+    sources: ArrayLike
+    per_source: ArrayLike
 
 
 class Allowance:
-    """The budget and the caps."""
+    """The budget and the caps for `n` results, checked."""
 
-    def __init__(self, n: int, costs: Any, budget: Any, sources: Any, per_source: Any) -> None:
+    def __init__(self, n: int, limits: Restrictions) -> None:
+        costs, budget, sources, per_source = limits
         if (costs is None) != (budget is None) or (sources is None) != (per_source is None):
             raise ValueError(
                 "costs and budget must be given together, as must sources and per_source"
@@ -100,26 +47,49 @@ class Allowance:
         if costs is not None:
             values = as_floats(costs, "costs").astype(np.float64)
             refuse(~(values >= 0), "costs", "a negative value or NaN")
-            self.costs = values - rounding_error(
-                np.where(values < np.inf, values, 0), precision_of(costs)
-            )
-            self.budget = number(budget, "budget", at_least=0)
-            self.budget += float(rounding_error(np.array(self.budget), precision_of(budget)))
+            self.costs = least_meant(values, precision_of(costs))
+            self.budget = most_meant(number(budget, "budget", at_least=0), precision_of(budget))
         if sources is not None:
-            names, self.sources = read_labels(sources, "sources")
-            caps = [
-                per_source.get(name, n) if hasattr(per_source, "keys") else per_source
-                for name in names
-            ]
+            names, self.sources = read_classes(sources, "sources")
+            is_by_name = hasattr(per_source, "keys")
+            caps = [per_source.get(name, n) if is_by_name else per_source for name in names]
             self.caps = np.array([integer(cap, "per_source", at_least=0) for cap in caps])
         for name, column in (("costs", self.costs), ("sources", self.sources)):
             if column is not None and column.shape != (n,):
                 raise ValueError(f"{name} has shape {column.shape}, but there are {n} results")
 
 
-class Novelty(NamedTuple):
-    gains: Callable[[int], Array]  # each result's, when told of the last pick (−1 at first)
-    is_copy: Callable[[int, list[int]], bool]  # whether a result is one of any of these picks
+class _Ranking(NamedTuple):
+    picks: Array
+    total_gain: float
+
+
+def rerank_one(vectors: Array, scores: Array, request: Request, allowance: Allowance) -> Array:
+    relevance, has_masks = relevance_of(scores)
+    count = request.most_picks(len(scores))
+    if has_masks:  # padding may hold anything, and is nothing that the picks should resemble
+        vectors = np.where(relevance[:, None] >= 0, vectors, 0)
+    directions = Directions.of(vectors)
+    if request.diversity == 0:  # by the scores themselves, as scaling could make near ones equal
+        return _greedy(scores.astype(np.float64), None, count, allowance).picks
+    weighted = relevance * max(1 - request.diversity, LEAST_RELEVANCE)
+    if has_masks:
+        weighted = np.where(relevance < 0, relevance, weighted)
+
+    def run(worth: Array, priority: Array | None = None) -> _Ranking:
+        expected_picks = count if allowance.costs is None else 1
+        novelty = METHODS[request.method](directions, expected_picks, request.diversity)
+        return _greedy(worth, novelty, count, allowance, priority)
+
+    by_gain = run(weighted)
+    if allowance.costs is None:
+        return by_gain.picks
+    per_cost = run(weighted, 1 / allowance.costs.clip(TINY, HUGE))
+    if per_cost.total_gain <= by_gain.total_gain:
+        return by_gain.picks
+    # Once more among those picks alone, to put the best first.
+    is_picked = np.isin(np.arange(len(scores)), per_cost.picks)
+    return run(np.where(is_picked, weighted, -np.inf)).picks
 
 
 def _greedy(
@@ -128,91 +98,55 @@ def _greedy(
     count: int,
     allowance: Allowance,
     priority: Array | None = None,
-) -> tuple[Array, float]:
+) -> _Ranking:
+    """Pick by relevance plus novelty, times `priority` if there is one."""
+    costs, sources = allowance.costs, allowance.sources
+    budget, caps = allowance.budget, allowance.caps.copy()
+    worth = relevance.copy()  # −inf for a result that is picked or does not fit
     picks: list[int] = []
-    base, left, caps = relevance.copy(), allowance.budget, allowance.caps.copy()
-    costs, sources, copies, total, item = allowance.costs, allowance.sources, set(), 0.0, -1
-    for _ in range(count):
+    copies: set[int] = set()
+    copy_penalty = COPY_PENALTY if costs is None else np.inf  # no budget is spent on copies
+    total_gain = 0.0
+    while len(picks) < count:
         if costs is not None:
-            base[costs > left] = -np.inf
+            worth[costs > budget] = -np.inf
         if sources is not None:
-            base[caps[sources] <= 0] = -np.inf
-        gains = base if novelty is None else base + novelty.gains(item)
+            worth[caps[sources] <= 0] = -np.inf
+        gains = worth if novelty is None else worth + novelty.gains()
         if costs is not None and not picks:
-            ranks = base  # no number of cheap results makes up for the best one
+            ranks = worth  # no number of cheap results makes up for the best one
         else:
             ranks = gains if priority is None else np.where(gains < 0, gains, gains * priority)
-        item = int(ranks.argmax())
-        while (
-            novelty and base[item] > -np.inf and item not in copies and novelty.is_copy(item, picks)
-        ):
-            copies.add(item)
-            base[item] -= COPY_PENALTY if costs is None else np.inf
-            ranks[item] -= COPY_PENALTY if costs is None else np.inf
-            item = int(ranks.argmax())
-        if base[item] == -np.inf:
+        item = _best(ranks, worth, novelty, picks, copies, copy_penalty)
+        if worth[item] == -np.inf:
             break
+
         picks.append(item)
-        total, base[item] = total + max(gains.item(item), 0), -np.inf
+        total_gain += max(gains.item(item), 0)
+        worth[item] = -np.inf
         if costs is not None:
-            left -= costs[item]
+            budget -= costs[item]
         if sources is not None:
             caps[sources[item]] -= 1
-    return np.array(picks, np.int64), total
+        if novelty is not None and len(picks) < count:
+            novelty.add(item)
+    return _Ranking(np.array(picks, np.int64), total_gain)
 
 
-def _log_det(vectors: Array, inverse: Array, count: int, weight: float) -> Novelty:
-    """An incremental Cholesky factor of I + cosines / noise."""
-    n, dtype = len(vectors), vectors.dtype
-    factor, size, gains = np.empty((min(count, 128), n), dtype), 0, np.empty(n, dtype)
-    variances, unit = (1 + (inverse > 0) / NOISE).astype(dtype), weight / math.log1p(1 / NOISE)
-
-    kernel = None
-    if count > max(_WHOLE_KERNEL_FROM * n, 32) and n <= 4096:
-        units = vectors * (inverse * NOISE**-0.5)[:, None]
-        kernel = units @ units.T
-
-    def novelty(item: int) -> Array:
-        nonlocal factor, size
-        if item >= 0:
-            factor = factor if size < len(factor) else np.concatenate([factor, factor])
-            if kernel is None:
-                row = np.dot(vectors, vectors[item] * (inverse.item(item) / NOISE), factor[size])
-                row *= inverse
-            else:
-                row = np.positive(kernel[item], factor[size])
-            row -= np.dot(factor[:size, item], factor[:size])
-            row *= variances.item(item) ** -0.5
-            np.subtract(variances, row * row, variances)
-            np.maximum(variances, 1.0, out=variances)
-            size += 1
-        return np.multiply(np.log(variances, gains), unit, gains)
-
-    def is_copy(item: int, picks: list[int]) -> bool:
-        if variances.item(item) > _COPYS_VARIANCE or not picks:
-            return False
-        return (vectors[picks] @ vectors[item] * inverse[picks]).max() * inverse[item] > COPY
-
-    return Novelty(novelty, is_copy)
-
-
-def _coverage(vectors: Array, inverse: Array, count: int, weight: float) -> Novelty:
-    units = vectors * inverse[:, None]
-    cosines, served = units @ units.T, np.zeros(len(units), units.dtype)
-    gains = np.maximum(cosines, 0, out=cosines).sum(0).astype(np.float64)
-    unit, ones = weight / (gains.max() or 1), np.ones(len(units), units.dtype)
-
-    def novelty(item: int) -> Array:
-        if item >= 0:  # only the results that the pick serves better change any gain
-            (rows,) = (cosines[item] > served).nonzero()
-            before, after, block = served[rows], cosines[item, rows], cosines.take(rows, 0)
-            np.maximum(block, before[:, None], out=block)
-            np.minimum(block, after[:, None], out=block)
-            np.subtract(gains, ones[: len(rows)] @ block - before.sum(), gains)
-            served[rows] = after
-        return gains * unit
-
-    return Novelty(novelty, lambda item, picks: served.item(item) > COPY)
-
-
-METHODS = {"log_det": _log_det, "coverage": _coverage}
+def _best(
+    ranks: Array,
+    worth: Array,
+    novelty: Novelty | None,
+    picks: list[int],
+    copies: set[int],
+    penalty: float,
+) -> int:
+    """The result that ranks first. One that turns out to be a copy pays the penalty, once."""
+    while True:
+        item = int(ranks.argmax())
+        is_settled = worth[item] == -np.inf or item in copies
+        if is_settled or novelty is None or not novelty.is_copy(item, picks):
+            return item
+        copies.add(item)
+        worth[item] -= penalty
+        ranks[item] -= penalty

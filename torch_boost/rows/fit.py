@@ -1,145 +1,125 @@
 """One matrix: read it into a source, send that through one method, and return one result."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from .._distributed import OneRank
-from .._inputs import as_csr, as_floats, is_sparse, refuse, shape_of
-from .._labels import aligned, labels_of
-from .._memory import require_memory
-from .._progress import Stages, begin_stage
+from .._support.arrays import Array, ArrayLike, Matrix
+from .._support.distributed import ALONE
+from .._support.inputs import as_csr, as_floats, count_rows, is_sparse, refuse, shape_of
+from .._support.labels import aligned, labels_of
+from .._support.memory import require_memory
+from .._support.messages import Stages, begin_stage
 from ..objectives.graphs import square
 from .exact import select_exactly
-from .job import FEW_PICKS, Job
-from .k_center import farthest_first, proven_radius, with_radius
-from .limits import Limits
-from .neighbors import require_room, sample_size, select_by_neighbors
-from .refinement import filled
-from .result import Result, assess, serve
-from .sample import Sample
-from .sampled import select_sampled
-from .source import Picks, Source, as_matrix, is_too_wide, narrowed, read_rows
+from .job import Job, Method, Origin
+from .neighbors import require_room, sample_size
+from .passes import select_in_passes
+from .result import Outcome, serve
+from .source import Source, is_too_wide, narrowed, read_rows, readable
 from .tags import Tags
 
-Array = np.ndarray
-_DENSE_UP_TO = 4_000
+_K_CENTER_BYTES = 6.0  # for each entry of X: its float32 copy, and the blocks at work
 
 
-def fit(job: Job, X: Any, include: Array, given: Any) -> Result:
+def fit(job: Job, X: ArrayLike, include: Array, given: ArrayLike) -> Outcome:
     """`include` are positions in X, and `given` is None or rows like those of X."""
-    (n, width), left = shape_of(X, "X"), job.limits.after(job.tags[include])
-    if min(array.min() for array in left.as_arrays()) < 0:
+    n, width = shape_of(X, "X")
+    left = job.limits.after(job.tags[include])
+    if left.is_exceeded:
         raise ValueError("include has more rows than the budget or a quota allows")
     given = _checked(given, X)
-    if not (job.has_features or job.is_k_center):
-        return select_exactly(job, X, None, include, given)
-    is_small = job.neighbors is None or (job.neighbors == "auto" and n <= _DENSE_UP_TO)
-    # A search over all rows would not find a rare class's neighbours within that class.
-    is_searched = isinstance(job.neighbors, int) and not job.tags.classes.any()
-    if (is_small or is_searched) and not job.is_k_center:
-        return select_exactly(job, X, _read(job, X, given), include, given)
-    if job.is_k_center and not is_too_wide(X):
-        require_memory(6.0 * n * width, "k-center on X", "use partial_fit or fit_shards")
-    elif (count := left.expected_count(job.tags)) > FEW_PICKS and not is_too_wide(X):
-        require_room(min(sample_size(count, n), n), width, count)
+    picks = left.expected_count(job.tags)
+    method = job.method(Origin.MATRIX, rows=n, picks=picks)
+    if method is Method.EXACT:
+        source = _read(job, X, given) if job.has_features else None
+        return select_exactly(job, X, source, include, given)
+    if not is_too_wide(X):  # which would be narrowed first
+        _refuse_before_reading(method, n, width, picks)
     with Stages("select", job.progress):
-        return _fit_in_passes(job, _read(job, X, given), include, left)
+        return select_in_passes(job, _read(job, X, given), include, job.rng(), ALONE)
 
 
-def _fit_in_passes(job: Job, source: Source, include: Array, left: Limits) -> Result:
-    held, rng, alone = source.picks(include), job.rng(), OneRank()
-    rest = source.part(np.setdiff1d(np.arange(source.n), include, assume_unique=True))
-    if len(held):
-        floors = serve(source, source.placed(held.raw), held.tags.classes, len(held), True)[1]
-        rest.floors = floors[rest.positions]
-    rows = rest.distinct()
-    if job.is_k_center:
-        sample = Sample.of(rows)
-        order, owners, distances = farthest_first(sample, left, job.metric, alone)
-        proven = proven_radius(sample, distances, left, job.metric, alone)
-        picks = source.picks(order)
-    elif not left.admits(rows.tags).any() or not rows.tags.weights.any():
-        picks = source.picks(include[:0])
-    elif left.expected_count(rows.tags) <= FEW_PICKS and job.neighbors == "auto":
-        picks = select_sampled(rows, left, job.effort, rng)
-    else:
-        neighbors = job.neighbors if isinstance(job.neighbors, int) else None
-        picks = select_by_neighbors(rows, left, job.effort, rng, neighbors)
-    chosen = len(picks)
-    for pool in (rows, rest):  # copies come last
-        picks = filled(pool, picks, left, rng, alone)
-    begin_stage("serving", 1)
-    # Farthest-first has served every row already, unless it saw only some of them.
-    is_served = job.is_k_center and rows.n == source.n and len(picks) == chosen
-    result = assess(Picks.join([picks, held]), source, alone, owners if is_served else None)
-    return with_radius(result, proven, job.metric) if job.is_k_center else result
+def _refuse_before_reading(method: Method, n: int, width: int, picks: int) -> None:
+    """Raise MemoryError for work that cannot fit."""
+    if method is Method.K_CENTER:
+        size = _K_CENTER_BYTES * n * width
+        require_memory(size, "k-center on X", "use partial_fit or fit_shards")
+    elif method is Method.GRAPH:
+        require_room(sample_size(picks, n), width, picks)
 
 
-def _checked(given: Any, X: Any) -> Any:
-    if given is None or (given.shape[0] if hasattr(given, "shape") else len(given)) == 0:
+def _checked(given: ArrayLike, X: ArrayLike) -> ArrayLike:
+    """`given` with its columns in the order of X's; None if it has no rows."""
+    if given is None or count_rows(given) == 0:
         return None
-    if (width := shape_of(given, "given")[1]) != shape_of(X, "X")[1]:
-        raise ValueError(f"shape mismatch: given has {width} columns, not {shape_of(X, 'X')[1]}")
+    own_width, width = shape_of(given, "given")[1], shape_of(X, "X")[1]
+    if own_width != width:
+        raise ValueError(f"shape mismatch: given has {own_width} columns, not {width}")
     return aligned(given, labels_of(X, -1), "given", axis=-1)
 
 
-def _read(job: Job, X: Any, given: Any) -> Source:
-    begin_stage("reading", 0.03)
+def _read(job: Job, X: ArrayLike, given: ArrayLike) -> Source:
+    begin_stage("reading", until=0.03)
     if job.metric == "precomputed":
         return _read_precomputed(job, X, given)
     if is_too_wide(X):
-        rows = [
-            as_csr(m if is_sparse(m) else as_floats(m, "given"))
-            for m in (X, given)
-            if m is not None
-        ]
-        both = narrowed(sp.vstack(rows, format="csr"), job.metric, job.seed)
-        X, given = both[: X.shape[0]], None if given is None else both[X.shape[0] :]
+        X, given = _narrowed_together(X, given, job)
     source = Source(X, job.tags, job.metric)
-    if given is not None:  # they have no class, and serve all
-        ones = np.ones(shape_of(given, "given")[0])
-        held = Source(
-            given, Tags(ones, ones.astype(np.int64), ones), job.metric, source.space, name="given"
-        )
-        source.space, alike = held.space, source.part(np.arange(source.n))
-        alike.space, alike.tags.classes = held.space, np.ones(source.n, np.int64)
-        centres = held.all_points().to(source.points(slice(0, 0)).dtype).to(source.device)
-        source.floors = serve(alike, centres, held.tags.classes, reach=held.n, exactly=True)[1]
+    if given is not None:
+        tags = Tags.plain(shape_of(given, "given")[0])
+        held = Source(given, tags, job.metric, source.space, name="given")
+        source.space = held.space  # the same, unless the held rows need a wider dtype
+        rows = source.without_classes(np.arange(source.n))  # a held row serves every class
+        centres = source.alike(held.all_points())
+        source.held_distances = serve(rows, centres, tags.classes, held.n, exactly=True).distances
     return source
 
 
-def _read_precomputed(job: Job, X: Any, given: Any) -> Source:
-    """Similarities become distances, below the largest. With a diagonal of 0 they are distances."""
+def _narrowed_together(X: ArrayLike, given: ArrayLike, job: Job) -> tuple[Matrix, Matrix | None]:
+    parts = [as_csr(X)]
+    if given is not None:
+        parts.append(as_csr(given if is_sparse(given) else as_floats(given, "given")))
+    both = narrowed(sp.vstack(parts, format="csr"), job.metric, job.seed)
+    n = X.shape[0]
+    return both[:n], None if given is None else both[n:]
+
+
+def _read_precomputed(job: Job, X: ArrayLike, given: ArrayLike) -> Source:
+    """Similarities become distances, below the largest. Each row ends with its own position."""
     matrix = as_floats(square(X, "X"), "X").astype(np.float64)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"X must be square for metric='precomputed', got shape {matrix.shape}")
     refuse(~np.isfinite(matrix), "X", "NaN or inf")
-    sign, top = (1, 0) if not matrix.diagonal().any() and matrix.min() >= 0 else (-1, matrix.max())
+    sign, top = (1, 0) if _holds_distances(matrix) else (-1, matrix.max())
     source = Source(np.c_[top + sign * matrix, np.arange(len(matrix))], job.tags, job.metric)
     if given is not None:
-        source.floors = (top + sign * as_floats(given, "given")).min(axis=0).clip(0).astype(float)
+        to_given = top + sign * as_floats(given, "given")
+        source.held_distances = to_given.min(axis=0).clip(0).astype(float)
     return source
 
 
-def predict(Z: Any, rows: Any, positions: Array, metric: str) -> Array:
+def _holds_distances(matrix: Array) -> bool:
+    """A precomputed matrix is taken for distances if its diagonal is 0 and nothing is below."""
+    return not matrix.diagonal().any() and not matrix.min() < 0
+
+
+def predict(Z: ArrayLike, rows: ArrayLike, positions: Array, metric: str) -> Array:
     """The place among `rows`, which were at `positions`, of the one nearest to each row of Z."""
     if metric == "precomputed":
-        own = read_rows(as_matrix(rows), slice(None), dense=True)[:, positions]
-        sign = 1 if own.diagonal().any() or own.min() < 0 else -1  # else they are distances
-        return (sign * as_floats(Z, "X")[:, positions]).argmax(axis=1)
-    if is_too_wide(Z) or is_too_wide(rows):
-        from sklearn.metrics import pairwise_distances_argmin
+        among_picks = read_rows(readable(rows), slice(None), dense=True)[:, positions]
+        to_picks = as_floats(Z, "X")[:, positions]
+        return to_picks.argmin(axis=1) if _holds_distances(among_picks) else to_picks.argmax(axis=1)
+    if (is_too_wide(Z) or is_too_wide(rows)) and metric != "jaccard":
+        return _predict_sparse(Z, rows, metric)
+    picks = read_rows(readable(rows), slice(None), dense=True)
+    tags = Tags.plain(len(picks))
+    space = Source(picks, tags, metric).space
+    source = Source(Z, Tags.plain(shape_of(Z, "X", empty=True)[0]), metric, space)
+    return serve(source, source.as_points(picks), tags.classes).places
 
-        if metric != "jaccard":
-            both = (sp.csr_matrix(m if is_sparse(m) else as_floats(m, "X")) for m in (Z, rows))
-            return pairwise_distances_argmin(
-                *both, metric="euclidean" if metric == "rbf" else metric
-            )
-    ones, picks = np.ones(shape_of(Z, "X", empty=True)[0]), as_matrix(rows)
-    known = read_rows(picks, slice(None), dense=True)
-    tags = Tags(ones, ones.astype(np.int64), ones)
-    space = Source(known, Tags(*np.ones((3, len(known)))), metric).space
-    source = Source(Z, tags, metric, space)
-    return serve(source, source.placed(known), np.ones(len(known), np.int64))[0]
+
+def _predict_sparse(Z: ArrayLike, rows: ArrayLike, metric: str) -> Array:
+    from sklearn.metrics import pairwise_distances_argmin
+
+    both = (sp.csr_matrix(each if is_sparse(each) else as_floats(each, "X")) for each in (Z, rows))
+    return pairwise_distances_argmin(*both, metric="euclidean" if metric == "rbf" else metric)

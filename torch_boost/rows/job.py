@@ -1,24 +1,45 @@
-"""What a selector is asked for, checked once."""
+"""What a selector is asked for, checked once, and the one rule for which method does that."""
 
+import enum
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._inputs import integer, number
-from ..objectives.similarity import METRICS
+from .._support.arrays import ArrayLike
+from .._support.inputs import integer, number
+from ..distances.metrics import METRICS
+from ..objectives.base import Objective
 from .limits import Limits
 from .tags import Tags
 
-_OBJECTIVES = ("facility_location", "k_center", "feature_based")
+_BY_DISTANCE = ("facility_location", "k_center")
+_OBJECTIVES = (*_BY_DISTANCE, "feature_based")
+_EXACT_UP_TO = 4_000  # rows, whose whole matrix of similarities takes 128 MB
 FEW_PICKS = 200  # up to here `select` among k-means' rows is worth its time
+SMALL_SUMMARY = 3_000  # rows; the least size of a summary, on which `select` is still quick
+
+
+class Method(enum.Enum):
+    EXACT = "`select` on the objective of all rows"
+    K_CENTER = "farthest-first"
+    CANDIDATES = "`select` among a few thousand candidates"
+    GRAPH = "greedy and swaps on a graph of near neighbours"
+
+
+class Origin(enum.Enum):
+    """Where the rows are."""
+
+    MATRIX = enum.auto()
+    SUMMARY = enum.auto()  # of a stream, or of all shards
+    SHARDS = enum.auto()
 
 
 @dataclass
 class Job:
     """The fields are the selector's arguments, with the rows' tags and the limits on them."""
 
-    objective: Any
+    objective: str | Callable[[ArrayLike], Objective]
     metric: str
     neighbors: int | str | None
     effort: float
@@ -33,18 +54,43 @@ class Job:
             raise ValueError(
                 f"objective must be one of {_OBJECTIVES} or a function, got {self.objective!r}"
             )
-        if self.objective in _OBJECTIVES[:2] and self.metric not in (*METRICS, "precomputed"):
+        if self.objective in _BY_DISTANCE and self.metric not in (*METRICS, "precomputed"):
             raise ValueError(f"metric must be 'precomputed' or in {METRICS}, got {self.metric!r}")
         if self.has_features and self.neighbors not in (None, "auto"):
             self.neighbors = integer(self.neighbors, "neighbors")
 
     @property
     def has_features(self) -> bool:
-        return self.objective in _OBJECTIVES[:2] and self.metric in METRICS
+        return uses_features(self.objective, self.metric)
 
     @property
     def is_k_center(self) -> bool:
         return self.objective == "k_center"
 
+    def method(self, origin: Origin, *, rows: int, picks: int) -> Method:
+        """The method that picks about `picks` of so many rows."""
+        if self.is_k_center:
+            return Method.K_CENTER
+        if origin is Origin.MATRIX and self._is_exact(rows):
+            return Method.EXACT
+        if origin is Origin.MATRIX and self.neighbors != "auto":
+            return Method.GRAPH
+        if origin is Origin.SUMMARY and rows <= SMALL_SUMMARY:
+            return Method.CANDIDATES
+        return Method.CANDIDATES if picks <= FEW_PICKS else Method.GRAPH
+
+    def _is_exact(self, rows: int) -> bool:
+        if not self.has_features or self.neighbors is None:
+            return True
+        if self.neighbors == "auto":
+            return rows <= _EXACT_UP_TO
+        # A search over all rows would not find a rare class's neighbours within that class.
+        return not self.tags.classes.any()
+
     def rng(self, *salt: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *salt])
+
+
+def uses_features(objective: object, metric: str) -> bool:
+    """Whether the objective is one of distances between the rows of X."""
+    return objective in _BY_DISTANCE and metric in METRICS

@@ -4,118 +4,159 @@ A round takes the farthest rows, picks among them for as long as they beat all t
 updates every distance by one matrix product. The picks are those of the plain method.
 """
 
-import numpy as np
-import torch
+from typing import NamedTuple
 
-from .._distributed import OneRank
-from .._progress import begin_stage
-from .distances import beside, between, host, paired, take
-from .limits import Limits
-from .result import Result, as_radius
+import numpy as np
+
+from .._support.arrays import Array, on_host, take, to_device_of
+from .._support.distributed import Ranks
+from .._support.messages import begin_stage
+from ..distances.metrics import as_radius, from_origin
+from ..distances.pairwise import distance_matrix
+from .limits import Limits, fits, spend
+from .result import Outcome
 from .sample import Sample
 from .search import Index
 from .tags import Tags, by_key
 
-Array = np.ndarray
-_FARTHEST = 1_024
+_FARTHEST = 1_024  # rows in a round, from all ranks together; their matrix is still quick
+_LEAST_OFFERED = 16  # by each rank
 
 
-def farthest_first(
-    rows: Sample, limits: Limits, metric: str, ranks: OneRank
-) -> tuple[Array, Array, Array]:
-    """The picks' positions in order; each row's pick among them, or −1; and its distance."""
-    begin_stage("picking", 0.9)
-    distances, labels = rows.floors.copy(), np.full(len(rows), -1)
-    positions, is_open = np.zeros(0, np.int64), rows.tags.weights > 0
-    centrality = _centrality(rows, metric)
-    while True:
-        is_open &= limits.admits(rows.tags) & (distances > 0)
-        offer, bar = _offer(rows, np.flatnonzero(is_open), distances, centrality, ranks.size)
-        offers = ranks.gather((offer, bar))
-        points, places, gaps, central = (
-            np.concatenate([o[i] for o, _ in offers]) for i in range(4)
+class Cover(NamedTuple):
+    """What farthest-first has found."""
+
+    positions: Array  # of the picks, in the order in which they were made
+    labels: Array  # each row's pick, as a place in `positions`; −1 if it has none
+    distances: Array  # from each row to its pick, or to a held row
+
+
+class _Offer(NamedTuple):
+    """The rows that a rank puts forward in a round."""
+
+    points: Array
+    positions: Array
+    distances: Array  # to the picks so far
+    centrality: Array
+    tags: Tags
+    rest: float  # the greatest distance among the rows that were not put forward
+
+    @classmethod
+    def join(cls, offers: list["_Offer"]) -> "_Offer":
+        return cls(
+            np.concatenate([offer.points for offer in offers]),
+            np.concatenate([offer.positions for offer in offers]),
+            np.concatenate([offer.distances for offer in offers]),
+            np.concatenate([offer.centrality for offer in offers]),
+            Tags.join([offer.tags for offer in offers]),
+            max(offer.rest for offer in offers),
         )
-        tags, on_device = Tags.join([o[4] for o, _ in offers]), beside(points, rows.points)
-        if not len(places):
-            return positions, labels, distances
-        if (gaps == np.inf).any():
-            new = _first_of_each_class(tags, gaps, central, limits)
+
+
+def farthest_first(rows: Sample, limits: Limits, metric: str, ranks: Ranks) -> Cover:
+    begin_stage("picking", until=0.9)
+    cover = Cover(np.zeros(0, np.int64), np.full(len(rows), -1), rows.held_distances.copy())
+    centrality = _centrality(rows, metric)
+    is_open = rows.tags.weights > 0
+    while True:
+        is_open &= limits.admits(rows.tags) & (cover.distances > 0)
+        own = _offer(rows, np.flatnonzero(is_open), cover.distances, centrality, ranks)
+        offer = _Offer.join(ranks.gather(own))
+        if not len(offer.positions):
+            return cover
+        points = to_device_of(offer.points, rows.points)
+        if (offer.distances == np.inf).any():
+            new = _first_picks(offer, limits)
         else:
-            matrix = between(on_device, on_device, metric)
-            new = _pick(matrix, gaps, tags, limits, max(bar for _, bar in offers))
-        index = Index(take(on_device, new), tags.classes[new], metric, len(new))
-        owners, least = (found[:, 0] for found in index.search(rows.points, rows.tags.classes))
-        labels = np.where(least < distances, len(positions) + owners, labels)
-        distances, limits = np.minimum(distances, least), limits.after(tags[new])
-        for order, at in enumerate(np.searchsorted(rows.positions, places[new]), len(positions)):
-            if at < len(rows) and rows.positions[at] == places[new[order - len(positions)]]:
-                labels[at], distances[at] = order, 0  # a product may leave a rounding error
-        positions = np.r_[positions, places[new]]
+            new = _farthest_picks(offer, distance_matrix(points, points, metric), limits)
+        picks = Sample.of_points(take(points, new), offer.tags[new], offer.positions[new])
+        cover = _extended(cover, rows, picks, metric)
+        limits = limits.after(picks.tags)
 
 
 def _centrality(rows: Sample, metric: str) -> Array:
     """Less is nearer the middle of all rows."""
     if metric == "precomputed":
-        return host(rows.points[:, :-1].amax(1))
-    blocks = rows.points.split(2**15)
-    return np.concatenate([paired(block, torch.zeros_like(block), "euclidean") for block in blocks])
+        return on_host(rows.points[:, :-1].amax(1))
+    return from_origin(rows.points)
 
 
-def _offer(
-    rows: Sample, at: Array, distances: Array, centrality: Array, ranks: int
-) -> tuple[tuple[Array, Array, Array, Array, Tags], float]:
-    """This rank's farthest open rows, and the greatest distance among the rest."""
-    size, bar = max(_FARTHEST // ranks, 16), -np.inf
-    if len(unserved := at[distances[at] == np.inf]):
-        classes = by_key(rows.tags.classes[unserved])
-        at = np.array([unserved[own[centrality[unserved[own]].argmin()]] for _, own in classes])
+def _most_central(at: Array, classes: Array, centrality: Array) -> Array:
+    """Of the rows `at`, the most central one of each class."""
+    return np.array([at[own[centrality[at[own]].argmin()]] for _, own in by_key(classes[at])])
+
+
+def _offer(rows: Sample, at: Array, distances: Array, centrality: Array, ranks: Ranks) -> _Offer:
+    """Of the open rows `at`: a first pick for each class that has none, or else the farthest."""
+    size, rest = max(_FARTHEST // ranks.size, _LEAST_OFFERED), -np.inf
+    unserved = at[distances[at] == np.inf]
+    if len(unserved):
+        at = _most_central(unserved, rows.tags.classes, centrality)
     elif len(at) > size:
-        order = np.argpartition(-distances[at], size)
-        at, bar = np.sort(at[order[:size]]), distances[at[order[size]]]
-    points = host(take(rows.points, at))
-    return (points, rows.positions[at], distances[at], centrality[at], rows.tags[at]), bar
+        farthest = at[np.argpartition(-distances[at], size)]
+        at, rest = np.sort(farthest[:size]), distances[farthest[size]]
+    points = on_host(take(rows.points, at))
+    return _Offer(points, rows.positions[at], distances[at], centrality[at], rows.tags[at], rest)
 
 
-def _first_of_each_class(tags: Tags, gaps: Array, centrality: Array, limits: Limits) -> Array:
-    at = np.flatnonzero(gaps == np.inf)
-    at = np.array([at[own[centrality[at[own]].argmin()]] for _, own in by_key(tags.classes[at])])
-    return at[limits.in_order(tags[at])]
+def _first_picks(offer: _Offer, limits: Limits) -> Array:
+    unserved = np.flatnonzero(offer.distances == np.inf)
+    central = _most_central(unserved, offer.tags.classes, offer.centrality)
+    return central[limits.in_order(offer.tags[central])]
 
 
-def _pick(matrix: Array, gaps: Array, tags: Tags, limits: Limits, bar: float) -> Array:
-    total, quotas = limits.as_arrays()
-    picks, gaps = [], gaps.copy()
-    if len(quotas) > 1:
+def _farthest_picks(offer: _Offer, matrix: Array, limits: Limits) -> Array:
+    """Plain farthest-first among the offered rows, until one of the others might be farther."""
+    tags, room = offer.tags, limits.room()
+    if len(room.quotas) > 1:  # a pick serves only its own class
         matrix[tags.classes[:, None] != tags.classes] = np.inf
-    while gaps[j := int(gaps.argmax())] >= bar and gaps[j] > 0:
-        if tags.costs[j] <= total[0] and quotas[tags.classes[j]] >= 1:
+    picks: list[int] = []
+    distances = offer.distances.copy()
+    while True:
+        j = int(distances.argmax())
+        if not (distances[j] >= offer.rest and distances[j] > 0):
+            return np.array(picks, np.int64)
+        if fits(room, tags.costs[j], tags.classes[j]):
+            spend(room, tags.costs[j], tags.classes[j])
             picks.append(j)
-            total[0] -= tags.costs[j]
-            quotas[tags.classes[j]] -= 1
-            np.minimum(gaps, matrix[j], out=gaps)
-        gaps[j] = 0
-    return np.array(picks, np.int64)
+            np.minimum(distances, matrix[j], out=distances)
+        distances[j] = 0
 
 
-def with_radius(result: Result, proven: float | None, metric: str) -> Result:
+def _extended(cover: Cover, rows: Sample, picks: Sample, metric: str) -> Cover:
+    """The cover with these new picks, which may be rows of any rank."""
+    index = Index(picks.points, picks.tags.classes, metric, reach=len(picks))
+    found = index.search(rows.points, rows.tags.classes).first()
+    first_label = len(cover.positions)
+    labels = np.where(found.distances < cover.distances, first_label + found.places, cover.labels)
+    distances = np.minimum(cover.distances, found.distances)
+    # A pick serves itself at the distance 0, where a product may leave a rounding error.
+    for label, position in enumerate(picks.positions, first_label):
+        at = np.searchsorted(rows.positions, position)
+        if at < len(rows) and rows.positions[at] == position:
+            labels[at], distances[at] = label, 0
+    return Cover(np.r_[cover.positions, picks.positions], labels, distances)
+
+
+def proven_radius(
+    rows: Sample, cover: Cover, limits: Limits, metric: str, ranks: Ranks
+) -> float | None:
+    """The distance that `with_radius` may halve; None where the argument does not hold."""
+    farthest = ranks.largest(cover.distances[rows.tags.weights > 0].max(initial=0))
+    if limits.has_costs or metric == "precomputed" or farthest == np.inf:
+        return None
+    return as_radius(farthest, metric)
+
+
+def with_radius(result: Outcome, proven: float | None, metric: str) -> Outcome:
     """Report the radius as the value. No choice has less than half of the `proven` radius.
 
     The picks and the farthest row are all that far apart, so two of them must share a centre.
     """
     assert result.radius is not None
-    halved = 0.25 if metric == "cosine" else 0.5  # 1 − cos is half a squared distance
-    result.radius_bound = None if proven is None else halved * proven
+    # 1 − cos goes with the square of a distance, so half the distance is a quarter of it.
+    share = 1 / 4 if metric == "cosine" else 1 / 2
+    result.radius_bound = None if proven is None else share * proven
     result.value = -result.radius
     result.upper_bound = None if result.radius_bound is None else -result.radius_bound
     return result
-
-
-def proven_radius(
-    rows: Sample, distances: Array, limits: Limits, metric: str, ranks: OneRank
-) -> float | None:
-    """The distance that `with_radius` may halve; None where the argument does not hold."""
-    is_counted = rows.tags.weights > 0
-    farthest = -ranks.min(-np.array([distances[is_counted].max(initial=0)]))[0]
-    if limits.has_costs or metric == "precomputed" or farthest == np.inf:
-        return None
-    return as_radius(float(farthest), metric)

@@ -3,19 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._distributed import OneRank
-from .distances import beside, host, paired, squares, take
+from .._support.arrays import Array, take
+from .._support.distributed import Ranks
+from ..distances.metrics import LARGEST_COSINE_DISTANCE, as_radius, from_origin, rbf_scale
+from ..distances.nearest import Nearest
+from ..distances.pairwise import paired
 from .search import EXACT_UP_TO, Index
 from .source import Picks, Source
 
-Array = np.ndarray
+_SERVED_BLOCKS = 4  # at a time, so that each cell of an index gets enough rows for a quick product
 
 
 @dataclass
-class Result:
+class Outcome:
     """The picks in order of position, and what the selector reports of them.
 
     Attributes:
@@ -36,73 +38,90 @@ class Result:
 
 def serve(
     source: Source, centres: Tensor, classes: Array, reach: int = EXACT_UP_TO, exactly: bool = False
-) -> tuple[Array, Array]:
-    """Each row's nearest centre of its own class, and the distance; or −1 and its floor.
+) -> Nearest:
+    """Each row's nearest centre of its own class; or −1, where a held row is as near.
 
     `exactly` measures that distance again, free of a matrix product's cancellation.
     """
-    owners, distances = np.empty(source.n, np.int64), np.empty(source.n)
-    index = Index(centres, classes, source.space.metric, reach)
-    for span in source.spans(4):
+    places, distances = np.empty(source.n, np.int64), np.empty(source.n)
+    metric, held = source.space.metric, source.held_distances
+    index = Index(centres, classes, metric, reach)
+    for span in source.spans(_SERVED_BLOCKS):
         points = source.points(span)
-        found, least = (part[:, 0] for part in index.search(points, source.tags.classes[span]))
+        found = index.search(points, source.tags.classes[span]).first()
+        places[span], distances[span] = found
         if exactly and len(centres):
-            gaps = paired(points, take(centres, found.clip(0)), source.space.metric)
-            least = np.where(found >= 0, gaps, least)
-        owners[span], distances[span] = found, least
-    return np.where(distances < source.floors, owners, -1), np.minimum(distances, source.floors)
+            measured = paired(points, take(centres, found.places.clip(0)), metric)
+            distances[span] = np.where(found.places >= 0, measured, found.distances)
+    return Nearest(np.where(distances < held, places, -1), np.minimum(distances, held))
 
 
 def assess(
-    picks: Picks, source: Source, ranks: OneRank, labels: Array | None = None, slack: float = 0.0
-) -> Result:
-    """`labels` are places in `picks`, if known; `slack` is the distance within merged rows."""
-    order, metric, weights = np.argsort(picks.positions), source.space.metric, source.tags.weights
-    picks, centres = picks[order], source.placed(picks.raw[order])
-    if labels is None:
-        labels = serve(source, centres, picks.tags.classes)[0]
+    picks: Picks, source: Source, ranks: Ranks, servers: Array | None = None, within: float = 0.0
+) -> Outcome:
+    """Serve the rows of all ranks.
+
+    Args:
+        servers: the position of each row's pick, or −1, if that is known already.
+        within: the weighted distance from merged rows to the rows that stand for them here.
+    """
+    metric, weights = source.space.metric, source.tags.weights
+    picks = picks[np.argsort(picks.positions)]
+    centres = source.as_points(picks.raw)
+    if servers is None:
+        labels = serve(source, centres, picks.tags.classes).places
     else:
-        labels = np.r_[np.argsort(order), -1][labels]
-    # A class without a pick has no weight to give, but its rows still have a nearest pick.
-    nearest, orphans = labels.copy(), ~np.isin(source.tags.classes, picks.tags.classes)
-    if orphans.any() and len(picks):
-        alike = source.part(np.flatnonzero(orphans))
-        alike.tags.classes = np.zeros(alike.n, np.int64)
-        nearest[orphans] = serve(alike, centres, np.zeros(len(picks), np.int64))[0]
-    distances, reach, moments = source.floors.copy(), 0.0, np.zeros(centres.shape[1] + 2)
+        labels = np.where(servers >= 0, np.searchsorted(picks.positions, servers), -1)
+    distances, extent = _measure(source, centres, _with_orphans(labels, source, picks, centres))
+    error = ranks.total((weights * distances).sum()) + within
+    mass = ranks.total(weights.sum())
+
+    if metric == "rbf":
+        blocks = ((source.points(span), weights[span]) for span in source.spans())
+        similarities = np.exp(-distances / rbf_scale(blocks, ranks, within))
+        value, bound = ranks.total((weights * similarities).sum()), mass
+    else:
+        extent = max(ranks.largest(extent), float(from_origin(centres, metric).max(initial=0)))
+        value, bound = linear_value(error, mass, extent, metric)
+    served = ranks.sum(np.bincount(labels + 1, weights, len(picks) + 1)[1:].astype(np.float64))
+    radius = as_radius(ranks.largest(distances.max(initial=0)), metric)
+    return Outcome(picks, served, labels, error, value, bound, radius=radius)
+
+
+def linear_value(error: float, mass: float, extent: float, metric: str) -> tuple[float, float]:
+    """The similarity that is measured down from a ceiling on distances, and its most.
+
+    No two rows are further apart than twice `extent`, the greatest distance from the centre.
+    """
+    if metric == "cosine":
+        return max(mass - error / LARGEST_COSINE_DISTANCE, 0.0), mass
+    if metric == "jaccard":
+        ceiling = 1.0
+    else:
+        ceiling = 2 * extent if metric == "manhattan" else 2**2 * extent
+    return max(mass * ceiling - error, 0.0), mass * ceiling
+
+
+def _with_orphans(labels: Array, source: Source, picks: Picks, centres: Tensor) -> Array:
+    """A class without a pick has no weight to give, but its rows still have a nearest pick."""
+    orphans = np.flatnonzero(~np.isin(source.tags.classes, picks.tags.classes))
+    if not len(orphans) or not len(picks):
+        return labels
+    places = labels.copy()
+    any_class = np.zeros(len(picks), np.int64)
+    places[orphans] = serve(source.without_classes(orphans), centres, any_class).places
+    return places
+
+
+def _measure(source: Source, centres: Tensor, places: Array) -> tuple[Array, float]:
+    """In one pass: each row's distance to its centre, and the greatest distance from 0."""
+    metric = source.space.metric
+    distances, extent = source.held_distances.copy(), 0.0
     for span in source.spans():
         points = source.points(span)
-        radii = _radii(points, metric)
-        reach, sums = (
-            max(reach, radii.max()),
-            host((points * beside(weights[span, None], points)).sum(0)),
-        )
-        moments += np.r_[sums, (weights[span] * radii).sum(), weights[span].sum()]
-        if len(picks):
-            gaps = paired(points, take(centres, nearest[span].clip(0)), metric)
-            distances[span] = np.where(nearest[span] >= 0, gaps, distances[span])
-    distances[weights == 0], moments = 0, ranks.sum(moments)
-    error = float(ranks.sum(np.array([(weights * distances).sum()]))[0]) + slack
-    reach, farthest = -ranks.min(-np.array([reach, distances.max(initial=0)]))
-    reach, mass = max(reach, _radii(centres, metric).max(initial=0)), moments[-1]
-    if metric == "rbf":
-        unit = 2 * (moments[-2] + slack - (moments[:-2] ** 2).sum() / mass) / mass or 1.0
-        value, bound = ranks.sum(np.array([(weights * np.exp(-distances / unit)).sum()]))[0], mass
-    else:  # no two rows are further apart than twice the greatest distance from the centre
-        ceiling = {"cosine": 4, "jaccard": 1, "manhattan": 2 * reach}.get(metric, 4 * reach)
-        unit = 4 if metric == "cosine" else 1
-        value, bound = max(mass * ceiling - error, 0) / unit, mass * ceiling / unit
-    served = ranks.sum(np.bincount(labels + 1, weights, len(picks) + 1)[1:] * 1.0)
-    radius = as_radius(float(farthest), metric)
-    return Result(picks, served, labels, error, float(value), float(bound), radius=radius)
-
-
-def as_radius(distance: float, metric: str) -> float:
-    """A distance as users know the metric: not squared, and 1 − cos for cosines."""
-    if metric in ("euclidean", "rbf"):
-        return distance**0.5
-    return distance / 2 if metric == "cosine" else distance
-
-
-def _radii(points: Tensor, metric: str) -> Array:
-    return host(torch.sum(points.abs(), 1) if metric == "manhattan" else squares(points)) * 1.0
+        extent = max(extent, float(from_origin(points, metric).max()))
+        if len(centres):
+            measured = paired(points, take(centres, places[span].clip(0)), metric)
+            distances[span] = np.where(places[span] >= 0, measured, distances[span])
+    distances[source.tags.weights == 0] = 0
+    return distances, extent

@@ -1,40 +1,53 @@
 """A weighted sample of a source's rows, in memory on their device."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .._memory import require_memory
-from .distances import host, squares, take
+from .._support.arrays import TINY, Array, take
+from .._support.memory import require_memory
+from ..distances.metrics import from_origin
+from .limits import Limits
 from .source import Source
 from .tags import Tags
 
-Array = np.ndarray
+_COPY_OVERHEAD = 1.5  # times the points' own bytes, for the blocks at work
+# The shares of a sample that go by weight, evenly, and by weighted distance from the centre. A few
+# heavy rows would take up a sample by weight alone, and it would miss the outliers.
+_BY_WEIGHT, _EVENLY, _BY_DISTANCE = 0.6, 0.3, 0.1
 
 
 @dataclass
 class Sample:
-    """`positions` and `floors` are as in a `Source`."""
+    """`positions` and `held_distances` are as in a `Source`."""
 
     points: Tensor
     positions: Array
     tags: Tags
-    floors: Array
+    held_distances: Array
 
     @classmethod
     def of(cls, source: Source) -> "Sample":
         size = source.n * source.width * source.space.centre.itemsize
         advice = "use fewer columns, or partial_fit or fit_shards"
-        require_memory(1.5 * size, f"a copy of {source.n} rows of X", advice)
-        return cls(source.all_points(), source.positions, source.tags, source.floors)
+        require_memory(_COPY_OVERHEAD * size, f"a copy of {source.n} rows of X", advice)
+        return cls(source.all_points(), source.positions, source.tags, source.held_distances)
+
+    @classmethod
+    def of_points(cls, points: Tensor, tags: Tags, positions: Array | None = None) -> "Sample":
+        """With nothing held. By default the points are numbered from 0."""
+        positions = np.arange(len(points)) if positions is None else positions
+        return cls(points, positions, tags, np.full(len(points), np.inf))
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, at: Any) -> "Sample":
-        return Sample(take(self.points, at), self.positions[at], self.tags[at], self.floors[at])
+    def __getitem__(self, at: Array) -> "Sample":
+        return Sample(
+            take(self.points, at), self.positions[at], self.tags[at], self.held_distances[at]
+        )
 
     def thinned(self, size: float, shares: Array, rng: np.random.Generator) -> "Sample":
         """About `size` of these rows, with the same total weight."""
@@ -44,6 +57,16 @@ class Sample:
         return sample
 
 
+class Task(NamedTuple):
+    """Choose about `picks` of the `candidates`, within `limits`, to be near the rows `served`."""
+
+    served: Sample
+    candidates: Sample
+    limits: Limits
+    picks: int
+    metric: str
+
+
 def draw(source: Source, size: float, shares: Array, rng: np.random.Generator) -> Source:
     """About `size` rows, of which each class has at least its entry of `shares`.
 
@@ -51,7 +74,7 @@ def draw(source: Source, size: float, shares: Array, rng: np.random.Generator) -
     """
     if source.n <= size:
         return source
-    radii = np.concatenate([host(squares(source.points(span))) for span in source.spans()])
+    radii = np.concatenate([from_origin(source.points(span)) for span in source.spans()])
     at, weights = _draw(source.tags, radii.astype(np.float64), size, shares, rng)
     part = source.part(at)
     part.tags.weights = weights
@@ -61,18 +84,21 @@ def draw(source: Source, size: float, shares: Array, rng: np.random.Generator) -
 def _draw(
     tags: Tags, radii: Array, size: float, shares: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
+    """The places of the drawn rows, and weights that make up for their chances."""
     weights, classes = tags.weights, tags.classes
     if len(weights) <= size:
         return np.arange(len(weights)), weights
 
     def within_class(values: Array) -> Array:
-        return values / np.bincount(classes, values).clip(1e-300)[classes]
+        return values / np.bincount(classes, values).clip(TINY)[classes]
 
-    wanted = size * np.maximum(
-        shares[classes], np.bincount(classes, weights)[classes] / weights.sum()
+    share_by_weight = np.bincount(classes, weights)[classes] / weights.sum()
+    class_sizes = size * np.maximum(shares[classes], share_by_weight)
+    share_in_class = (
+        _BY_WEIGHT * within_class(weights)
+        + _EVENLY * within_class(1.0 * (weights > 0))
+        + _BY_DISTANCE * within_class(weights * radii)
     )
-    # A few heavy rows would take up the whole sample, so part of it is spread evenly.
-    mix = 0.6 * within_class(weights) + 0.3 * within_class(1.0 * (weights > 0))
-    chances = (wanted * (mix + 0.1 * within_class(weights * radii))).clip(max=1)
+    chances = (class_sizes * share_in_class).clip(max=1)
     at = np.flatnonzero(rng.random(len(weights)) < chances)
     return at, weights[at] / chances[at]

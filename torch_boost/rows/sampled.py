@@ -5,121 +5,90 @@ candidates are the rows nearest the centres of k-means at several resolutions, `
 among those for a sample, and passes over all rows improve its choice and that of k-means itself.
 """
 
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._distributed import OneRank
-from .._progress import begin_stage
-from ..discrete import select
-from ..objectives import FacilityLocation
-from ..objectives.matrix import Adopted
+from .._support.arrays import INT32_LIMIT, Array, take
+from .._support.distributed import ALONE
+from .._support.messages import begin_stage
+from ..distances.nearest import nearest
 from . import kmeans
-from .distances import between, nearest, take
+from .candidates import choose_by_select
 from .limits import Limits
 from .refinement import refine
 from .result import serve
-from .sample import Sample, draw
-from .search import EXACT_UP_TO, Index
+from .sample import Sample, Task, draw
 from .source import Picks, Source
 from .tags import Tags
 
-Array = np.ndarray
-_CANDIDATES = 2_700
-_ROWS_PER_CENTRE = 256  # in the sample
-_SERVERS_KEPT = 6  # a sparse row keeps enough candidates to hold about this many picks
+
+class _Size(NamedTuple):
+    """A sample has so many rows for each pick or centre, and at least so many."""
+
+    each: int
+    least: int
+
+    def of(self, count: int) -> int:
+        return max(self.each * count, self.least)
+
+
+_SAMPLE = _Size(256, 20_000)  # on which k-means ends
+_SERVED = _Size(100, 20_000)  # the part of that for which `select` chooses
+_SEEDING = _Size(40, 10_000)  # the part on which k-means starts, which has the candidates
+_STRATUM = _Size(40, 2_000)
+_CANDIDATES = 2_700  # about as many as `select` searches quickly
+# With few picks an exchange moves many rows, so the search needs more work for as many moves.
+_USUAL_PICKS, _LEAST_EFFORT, _MOST_EFFORT = 15, 0.5, 1.5
+_FINE_PER_PICK, _EXTRA_FINE = 3, 30  # the centres of the finer clustering
+_SEEDING_EFFORT = 0.02  # of `select`, which picks the seeds of k-means among those
+_LLOYD_STEPS = 12
+_ROWS_PER_CENTRE, _MOST_REPEATS = 3, 6  # there are more clusterings while each gets so many rows
+_OVERLAP = 6  # near centres share their nearest rows, so this many times more are looked up
+_REFINEMENTS = 3
 
 
 def select_sampled(
     source: Source, limits: Limits, effort: float, rng: np.random.Generator
 ) -> Picks:
     count, metric = min(limits.expected_count(source.tags), source.n), source.space.metric
-    seed, shares = int(rng.integers(2**31)), limits.shares()
-    begin_stage("clustering", 0.45)
-    drawn = draw(source, max(_ROWS_PER_CENTRE * count, 20_000), shares, rng)
-    sample, strata = Sample.of(drawn), source.tags.strata()
-    found, by_kmeans = [], None
-    if len(strata) > 1:
-        found = _within_strata(source, strata, limits, count, rng)
+    seed, shares = int(rng.integers(INT32_LIMIT)), limits.shares()
+    begin_stage("clustering", until=0.45)
+    sample = Sample.of(draw(source, _SAMPLE.of(count), shares, rng))
+    strata = source.tags.strata()
+    found = _within_strata(source, strata, limits, count, rng) if len(strata) > 1 else []
+    by_kmeans = None
     if limits.quotas is None or len(strata) == 1:
-        few = sample.thinned(max(40 * count, 10_000), shares, rng)
+        few = sample.thinned(_SEEDING.of(count), shares, rng)
         centres, near = _clustered(sample, few, count, seed, rng)
         by_kmeans = _nearest_rows(source, centres)
         found += [by_kmeans, np.searchsorted(source.positions, few.positions[near])]
-    begin_stage("picking", 0.75)
+
+    begin_stage("picking", until=0.75)
     at = np.unique(np.concatenate(found))
-    candidates, served = (
-        Sample.of(source.part(at)),
-        sample.thinned(max(100 * count, 20_000), shares, rng),
-    )
-    # With few picks an exchange moves many rows, so the search needs more work for as many moves.
-    effort *= min(max(15 / count, 0.5), 1.5)
-    finalists = [at[choose(served, candidates, limits, count, metric, effort, seed)]]
+    candidates = Sample.of(source.part(at))
+    served = sample.thinned(_SERVED.of(count), shares, rng)
+    effort *= min(max(_USUAL_PICKS / count, _LEAST_EFFORT), _MOST_EFFORT)
+    by_select = at[choose_by_select(Task(served, candidates, limits, count, metric), effort, seed)]
+
+    begin_stage("refining", until=0.9)
+    picks = refine(source, source.picks(by_select), _REFINEMENTS, ALONE)
     is_plain = limits.quotas is None and not limits.has_costs and metric != "rbf"
-    if by_kmeans is not None and is_plain and limits.total:
-        own = np.unique(by_kmeans)  # several centres may have the same nearest row
-        finalists.append(np.r_[own, np.setdiff1d(finalists[0], own)][:count])
-    begin_stage("refining", 0.9)
-
-    def error(picks: Picks) -> float:
-        distances = serve(source, source.placed(picks.raw), picks.tags.classes)[1]
-        return float((source.tags.weights * distances).sum())
-
-    refined = [refine(source, source.picks(at), 3, OneRank()) for at in finalists]
-    return min(refined, key=error) if len(refined) > 1 else refined[0]
+    if by_kmeans is None or not is_plain or not limits.total:
+        return picks
+    distinct = np.unique(by_kmeans)  # several centres may have the same nearest row
+    topped_up = np.r_[distinct, np.setdiff1d(by_select, distinct)][:count]
+    rival = refine(source, source.picks(topped_up), _REFINEMENTS, ALONE)
+    return min(picks, rival, key=partial(_error, source))
 
 
-def choose(
-    served: Sample,
-    candidates: Sample,
-    limits: Limits,
-    count: int,
-    metric: str,
-    effort: float,
-    seed: int,
-) -> Array:
-    """The places of about `count` candidates that serve the sample best, by `select`."""
-    shape, kept = (len(served), len(candidates)), _SERVERS_KEPT * len(candidates) // count + 2
-    is_sparse = metric != "rbf" and 8 * kept < shape[1] and shape[0] * shape[1] > 2**22
-    build = _sparse_similarity if is_sparse else _dense_similarity
-    objective = FacilityLocation(build(served, candidates, metric, kept), served.tags.weights)
-    constraint = limits.on(candidates.tags)
-    return select(objective, constraint, effort=effort, seed=seed, progress=False).indices
-
-
-def _sparse_similarity(served: Sample, candidates: Sample, metric: str, kept: int) -> sp.csr_array:
-    index = Index(candidates.points, candidates.tags.classes, metric, EXACT_UP_TO)
-    owners, least = index.search(served.points, served.tags.classes, kept)
-    tops = np.where(least < np.inf, least, 0).max(axis=1).astype(np.float64)
-    # Among near copies a row's own farthest candidate is no measure of what it has to lose.
-    tops = np.minimum(np.maximum(tops, np.quantile(tops, 0.95)), served.floors)
-    entries = (tops[:, None] - least).clip(0).ravel(), owners.clip(0).ravel()
-    return sp.csr_array(
-        (*entries, np.arange(len(served) + 1) * kept), (len(served), len(candidates))
-    )
-
-
-def _dense_similarity(served: Sample, candidates: Sample, metric: str, kept: int) -> Adopted:
-    matrix, weights = (
-        between(served.points, candidates.points, metric),
-        served.tags.weights + 1e-300,
-    )
-    mean = kmeans.means(served.points, weights, np.zeros(len(served), np.int64), served.points[:1])
-    unit = 2 * np.average(kmeans.assign(served.points, mean)[1], weights=weights) or 1.0
-    for first in range(0, len(matrix), 1024):
-        block, part = matrix[first : first + 1024], slice(first, first + 1024)
-        floors = served.floors[part, None]
-        if metric == "rbf":
-            block[:] = (np.exp(-block / unit) - np.exp(-floors / unit)).clip(0)
-        else:  # a ceiling set by one far outlier would round the near distances away
-            usual = np.median(block[:, :: max(block.shape[1] // 15, 1)], axis=1, keepdims=True)
-            top = block.max(axis=1, keepdims=True)
-            top = np.minimum(np.minimum(top, np.maximum(1e3 * usual, 1e-4 * top)), floors)
-            np.subtract(top.astype(block.dtype), block, out=block).clip(0, out=block)
-        if candidates.tags.classes.any() or served.tags.classes.any():
-            block *= served.tags.classes[part, None] == candidates.tags.classes
-    return Adopted(torch.from_numpy(matrix))
+def _error(source: Source, picks: Picks) -> float:
+    distances = serve(source, source.as_points(picks.raw), picks.tags.classes).distances
+    return float((source.tags.weights * distances).sum())
 
 
 def _clustered(
@@ -127,50 +96,61 @@ def _clustered(
 ) -> tuple[Tensor, Array]:
     """The centres of k-means, and the places in `few` of rows near them and near finer centres."""
     points, weights = few.points, few.tags.weights
-    fine = kmeans.centres(points, weights, 3 * count + 30, rng)
-    ones = np.ones(len(fine))
-    tags = Tags(ones, np.full(len(fine), few.tags.classes[0]), ones)
-    offered = Sample(fine, np.arange(len(fine)), tags, ones)
-    seeds = choose(few, offered, Limits(count, None, False), count, "euclidean", 0.02, seed)
-    centres = kmeans.lloyd(sample.points, sample.tags.weights, take(fine, seeds), 12)
+    fine = kmeans.centres(points, weights, _FINE_PER_PICK * count + _EXTRA_FINE, rng)
+    tags = replace(Tags.plain(len(fine)), classes=np.full(len(fine), few.tags.classes[0]))
+    seeding = Task(few, Sample.of_points(fine, tags), Limits.of_count(count), count, "euclidean")
+    seeds = take(fine, choose_by_select(seeding, _SEEDING_EFFORT, seed))
+    centres = kmeans.lloyd(sample.points, sample.tags.weights, seeds, _LLOYD_STEPS)
+
     sizes = len(fine), len(centres)
-    repeats = range(min(_CANDIDATES // (3 * sum(sizes)), 6))  # more clusterings, if they are cheap
-    every = torch.cat(
-        [fine, centres, *(kmeans.centres(points, weights, sizes[i % 2], rng) for i in repeats)]
-    )
-    places, distances = nearest(every, points, 1 + 6 * _CANDIDATES // len(every))
+    repeats = min(_CANDIDATES // (_ROWS_PER_CENTRE * sum(sizes)), _MOST_REPEATS)
+    more = [kmeans.centres(points, weights, sizes[i % 2], rng) for i in range(repeats)]
+    return centres, _rows_near(torch.cat([fine, centres, *more]), points)
+
+
+def _rows_near(centres: Tensor, points: Tensor) -> Array:
+    """Each centre's nearest point, then each one's second nearest, and so on, without repeats."""
+    places, distances = nearest(centres, points, 1 + _OVERLAP * _CANDIDATES // len(centres))
     by_rank = np.take_along_axis(places, distances.argsort(axis=1), axis=1).T.ravel()
-    return centres, by_rank[np.sort(np.unique(by_rank, return_index=True)[1])[:_CANDIDATES]]
+    _, first_mentions = np.unique(by_rank, return_index=True)
+    return by_rank[np.sort(first_mentions)[:_CANDIDATES]]
 
 
-def _nearest_rows(source: Source, targets: Tensor) -> Array:
-    best, least = np.zeros(len(targets), np.int64), np.full(len(targets), np.inf)
+def _nearest_rows(source: Source, centres: Tensor) -> Array:
+    """For each centre, the place of its nearest row in the whole source."""
+    best, least = np.zeros(len(centres), np.int64), np.full(len(centres), np.inf)
     for span in source.spans():
-        places, found = kmeans.assign(targets, source.points(span))
-        best, least = np.where(found < least, span.start + places, best), np.minimum(found, least)
+        places, distances = kmeans.assign(centres, source.points(span))
+        best = np.where(distances < least, span.start + places, best)
+        least = np.minimum(distances, least)
     return best
+
+
+class _Stratum(NamedTuple):
+    rows: Array  # a sample of them
+    centres: int
+    cheapest: int  # how many of its cheapest rows are candidates too
 
 
 def _within_strata(
     source: Source, strata: list[Array], limits: Limits, count: int, rng: np.random.Generator
 ) -> list[Array]:
     """Candidates from each class and band of costs, enough to fill its quota."""
-    plans, found = [], []
+    plans = []
     for rows in strata:
-        quota = (
-            0 if limits.quotas is None else min(limits.quotas[source.tags.classes[rows[0]]], count)
-        )
-        size = max(_CANDIDATES // len(strata) // 2, 2 * int(quota), 1)
-        plans.append(
-            (np.sort(rng.permutation(rows)[: max(40 * size, 2_000)]), size, int(quota) or count)
-        )
-    every = np.unique(np.concatenate([rows for rows, _, _ in plans]))
-    sample = Sample.of(source.part(every))  # in one pass, as X may be on disk
-    for rows, size, spare in plans:
-        own = sample[np.searchsorted(every, rows)]
-        # The middle of the whole stratum too, which is its best single pick.
-        both = [kmeans.centres(own.points, own.tags.weights, each, rng) for each in (size, 1)]
-        near = nearest(torch.cat(both), own.points, 2)[0].ravel()
-        cheapest = np.argsort(own.tags.costs, kind="stable")[: spare * limits.has_costs]
-        found.append(rows[np.r_[near, cheapest]])
+        row_class = source.tags.classes[rows[0]]
+        quota = 0 if limits.quotas is None else int(min(limits.quotas[row_class], count))
+        centres = max(_CANDIDATES // len(strata) // 2, 2 * quota, 1)  # each brings two rows
+        drawn = np.sort(rng.permutation(rows)[: _STRATUM.of(centres)])
+        plans.append(_Stratum(drawn, centres, (quota or count) if limits.has_costs else 0))
+    all_drawn = np.unique(np.concatenate([plan.rows for plan in plans]))
+    sample = Sample.of(source.part(all_drawn))  # in one pass, as X may be on disk
+    found = []
+    for plan in plans:
+        own = sample[np.searchsorted(all_drawn, plan.rows)]
+        clusters = kmeans.centres(own.points, own.tags.weights, plan.centres, rng)
+        middle = kmeans.centres(own.points, own.tags.weights, 1, rng)  # the best single pick
+        near = nearest(torch.cat([clusters, middle]), own.points, 2).places.ravel()
+        cheapest = np.argsort(own.tags.costs, kind="stable")[: plan.cheapest]
+        found.append(plan.rows[np.r_[near, cheapest]])
     return found

@@ -1,17 +1,28 @@
 """Nearest neighbours within each class: exact among few targets, and by cells among many."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from .._support.arrays import Array, take
+from ..distances.nearest import Nearest, nearest
 from . import kmeans
-from .distances import nearest, take
 from .tags import by_key
 
-Array = np.ndarray
 EXACT_UP_TO = 16_384  # targets of a class, in the passes that give the reported figures
-_CELLS_IN_REACH, _VOTES = 8, 4
+_CELLS_IN_REACH = 8  # cells are so small that this many make up the reach
+_SAMPLE_PER_CELL = 32  # targets, on which k-means finds the cells
+_VOTES = 4  # each point votes for so many cells that are nearest to it
+# The cells around a point's own get less than one vote, by their order, to break ties.
+_CELLS_AROUND = 4 * _CELLS_IN_REACH
+_NEAREST_BONUS, _FARTHEST_BONUS = 0.9, 0.1
+
+
+class _Cells(NamedTuple):
+    centres: Tensor
+    members: list[Array]
 
 
 class Index:
@@ -23,45 +34,58 @@ class Index:
     def __init__(self, targets: Tensor, classes: Array, metric: str, reach: int) -> None:
         self._targets, self._metric, self._reach = targets, metric, reach
         self._members = dict(by_key(classes))
-        self._cells = {c: self._split(at) for c, at in self._members.items() if len(at) > reach}
+        self._cells = {
+            label: self._split(members)
+            for label, members in self._members.items()
+            if len(members) > reach
+        }
 
-    def search(self, points: Tensor, classes: Array, count: int = 1) -> tuple[Array, Array]:
+    def search(self, points: Tensor, classes: Array, count: int = 1) -> Nearest:
         """Each point's `count` nearest targets and their distances, or −1 and inf."""
-        owners = np.full((len(points), count), -1, np.int32)
-        least = np.full(owners.shape, np.inf, f"f{points.element_size()}")
-        for asking, offered in self._pairs(points, classes):
-            some = points if len(asking) == len(points) else take(points, asking)
-            places, found = nearest(some, take(self._targets, offered), count, self._metric)
-            owners[asking, : found.shape[1]] = offered[places]
-            least[asking, : found.shape[1]] = found
-        return owners, least
+        places = np.full((len(points), count), -1, np.int32)
+        distances = np.full(places.shape, np.inf, f"f{points.element_size()}")
+        for group, compared in self._comparisons(points, classes):
+            found = nearest(
+                _part(points, group), take(self._targets, compared), count, self._metric
+            )
+            width = found.places.shape[1]  # less than `count` if there are fewer targets
+            places[group, :width] = compared[found.places]
+            distances[group, :width] = found.distances
+        return Nearest(places, distances)
 
-    def _split(self, at: Array) -> tuple[Tensor, list[Array]]:
-        rng, count = np.random.default_rng(0), _CELLS_IN_REACH * len(at) // self._reach
-        sample = take(self._targets, np.sort(rng.permutation(at)[: 32 * count]))
+    def _split(self, members: Array) -> _Cells:
+        rng = np.random.default_rng(0)
+        count = _CELLS_IN_REACH * len(members) // self._reach
+        sample = take(self._targets, np.sort(rng.permutation(members)[: _SAMPLE_PER_CELL * count]))
         centres = kmeans.centres(sample, np.ones(len(sample)), count, rng)
-        own = self._targets if len(at) == len(self._targets) else take(self._targets, at)
-        cells = dict(by_key(kmeans.assign(own, centres)[0]))
-        return take(centres, np.array([*cells])), [at[members] for members in cells.values()]
+        cells = dict(by_key(kmeans.assign(_part(self._targets, members), centres).places))
+        return _Cells(take(centres, np.array([*cells])), [members[at] for at in cells.values()])
 
-    def _pairs(self, points: Tensor, classes: Array) -> Iterator[tuple[Array, Array]]:
+    def _comparisons(self, points: Tensor, classes: Array) -> Iterator[tuple[Array, Array]]:
         """Groups of points, each with the targets to compare them with."""
-        for label, asking in by_key(classes):
+        for label, group in by_key(classes):
             if label in self._cells:
-                some = points if len(asking) == len(points) else take(points, asking)
-                yield from ((asking[at], offered) for at, offered in self._probe(some, label))
+                for at, compared in self._by_cell(_part(points, group), self._cells[label]):
+                    yield group[at], compared
             elif label in self._members:
-                yield asking, self._members[label]
+                yield group, self._members[label]
 
-    def _probe(self, points: Tensor, label: int) -> Iterator[tuple[Array, Array]]:
-        centres, cells = self._cells[label]
-        sizes = np.array([*map(len, cells)])
-        near, gaps = nearest(points, centres, _VOTES)
-        around, spans = nearest(centres, centres, 4 * _CELLS_IN_REACH)
-        for cell, at in by_key(near[np.arange(len(near)), gaps.argmin(1)]):
-            votes = np.bincount(near[at].ravel(), minlength=len(cells)).astype(np.float64)
-            votes[around[cell, spans[cell].argsort()]] += np.linspace(0.9, 0.1, around.shape[1])
+    def _by_cell(self, points: Tensor, cells: _Cells) -> Iterator[tuple[Array, Array]]:
+        """The points of each cell, with the members of the cells that they vote for."""
+        sizes = np.array([len(members) for members in cells.members])
+        ballots = nearest(points, cells.centres, _VOTES)
+        homes = ballots.places[np.arange(len(points)), ballots.distances.argmin(1)]
+        around = nearest(cells.centres, cells.centres, _CELLS_AROUND)
+        bonuses = np.linspace(_NEAREST_BONUS, _FARTHEST_BONUS, around.places.shape[1])
+        for cell, at in by_key(homes):
+            votes = np.bincount(ballots.places[at].ravel(), minlength=len(sizes)).astype(np.float64)
+            votes[around.places[cell, around.distances[cell].argsort()]] += bonuses
             votes[cell] = np.inf
             order = np.argsort(-votes)[: np.count_nonzero(votes)]
-            chosen = order[: np.searchsorted(sizes[order].cumsum(), self._reach) + 1]
-            yield at, np.concatenate([cells[other] for other in chosen])
+            in_reach = order[: np.searchsorted(sizes[order].cumsum(), self._reach) + 1]
+            yield at, np.concatenate([cells.members[other] for other in in_reach])
+
+
+def _part(points: Tensor, at: Array) -> Tensor:
+    """The rows at these sorted places, without a copy if that is all of them."""
+    return points if len(at) == len(points) else take(points, at)

@@ -1,29 +1,31 @@
 """Representatives of rows that are spread over the processes of `torch.distributed`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._distributed import Ranks
-from .._inputs import shape_of
-from .._labels import Labels, aligned, labels_of
-from .._progress import begin_stage
-from . import kmeans, neighbors
-from .distances import beside, fingerprints, host, take
-from .job import FEW_PICKS, Job
-from .k_center import farthest_first, proven_radius, with_radius
-from .refinement import filled, refine
-from .result import Result, assess
-from .sample import Sample, draw
+from .._support.arrays import Array, ArrayLike, on_host, take, to_device_of
+from .._support.distributed import GroupRanks
+from .._support.inputs import count_rows, shape_of
+from .._support.labels import Labels, aligned, labels_of
+from .._support.messages import begin_stage
+from . import kmeans
+from .job import Job
+from .limits import Limits
+from .neighbors import choose_on_graph, require_room, rounds, sample_size
+from .refinement import refine
+from .sample import Sample, Task, draw
 from .source import Picks, Source
+from .space import fingerprints
 from .stream import Summary
-from .tags import Classes, Tags, read_tags
+from .tags import Classes, RowArguments, Tags, read_tags
 
-Array = np.ndarray
-_REFINEMENTS = 4
-_CELLS_PER_RANK = 32
+_REFINEMENTS = 4  # a summary is coarser than the sample of one fit, so it gets one more
+_CELLS_PER_RANK = 32  # of k-means; enough to give the ranks regions of about equal size
+_SAMPLE_PER_CELL = 16
+_LARGE_CELL = 4  # one with more than this part of a rank's share may be split between two ranks
 
 
 class Shard(NamedTuple):
@@ -36,118 +38,134 @@ class Shard(NamedTuple):
 
 
 class _Report(NamedTuple):
+    """What a rank tells the others about its shard."""
+
     rows: int
-    classes: Classes
-    settings: str
-    layout: tuple[int, bool]  # the number of columns, and whether there are costs
+    width: int
     columns: Labels | None
+    classes: Classes
+    has_costs: bool
     cost: float
+    settings: str
 
 
 def read_shard(
-    X: Any, columns: tuple[Any, Any, Any, bool], metric: str, settings: str, ranks: Ranks
+    X: ArrayLike, arguments: RowArguments, metric: str, settings: str, ranks: GroupRanks
 ) -> Shard:
-    """`columns` are the last arguments of `read_tags`. `settings` must be the same on all ranks."""
-    is_empty = (X.shape[0] if hasattr(X, "shape") else len(X)) == 0
-    n, width = (0, 0) if is_empty else shape_of(X, "X")
-    tags, own = read_tags(X, n, *columns)
-    layout = width, columns[1] is not None
-    reports = ranks.gather(_Report(n, own, settings, layout, labels_of(X, -1), tags.finite_cost()))
-    if not (with_rows := [report for report in reports if report.rows]):
-        raise ValueError("X has no rows on any rank")
-    if len({r.settings for r in reports}) > 1 or len({r.layout for r in with_rows}) > 1:
-        raise ValueError("the ranks differ in the selector's arguments, costs or X's columns")
-    classes, (width, has_costs) = Classes(), with_rows[0].layout
-    for report in with_rows:
+    """`settings` must be the same on all ranks."""
+    n, width = shape_of(X, "X") if count_rows(X) else (0, 0)
+    tags, own_classes = read_tags(X, n, arguments)
+    has_costs = arguments.costs is not None
+    reports = ranks.gather(
+        _Report(n, width, labels_of(X, -1), own_classes, has_costs, tags.finite_cost(), settings)
+    )
+    model = _first_with_rows(reports)
+    classes = Classes()
+    for report in reports:
         classes = classes.with_more(report.classes.sizes)
-    classes.renumber(tags, own)
-    sizes = np.array([report.rows for report in reports])
-    X = np.zeros((0, width), "f4") if is_empty else aligned(X, with_rows[0].columns, "X", axis=-1)
-    source = Source(X, tags, metric, start=int(sizes[: ranks.rank].sum()))
-    shared = ranks.gather(source.space)[sizes.argmax()]
-    source.space = max(ranks.gather(source.fitted(shared)), key=lambda s: s.centre.itemsize)
-    cost = sum(report.cost for report in reports) if has_costs else None
-    return Shard(source, classes, cost, np.r_[0, sizes.cumsum()])
+    classes.renumber(tags, own_classes)
+
+    X = aligned(X, model.columns, "X", axis=-1) if n else np.zeros((0, model.width), np.float32)
+    sizes = [report.rows for report in reports]
+    source = Source(X, tags, metric, start=ranks.own_start(sizes))
+    # All ranks take the largest shard's space, in the widest dtype that any of them needs.
+    shared = ranks.gather(source.space)[np.argmax(sizes)]
+    source.space = max(ranks.gather(source.fitted(shared)), key=lambda each: each.centre.itemsize)
+    cost = sum(report.cost for report in reports) if model.has_costs else None
+    return Shard(source, classes, cost, np.cumsum([0, *sizes]))
 
 
-def select_sharded(source: Source, job: Job, ranks: Ranks) -> Result:
-    rows, limits, rng = source.distinct(), job.limits, job.rng(ranks.rank)
-    count = max(ranks.gather(limits.expected_count(rows.tags) if rows.n else 1))
-    if job.is_k_center:
-        sample = Sample.of(rows)
-        positions, _, distances = farthest_first(sample, limits, job.metric, ranks)
-        proven, picks = (
-            proven_radius(sample, distances, limits, job.metric, ranks),
-            _fetch(rows, positions, ranks),
-        )
-    elif count > FEW_PICKS:
-        picks = _by_neighbors(rows, job, count, rng, ranks)
-        picks = refine(rows, picks, neighbors.rounds(job.effort), ranks)
-    else:
-        picks = refine(rows, _by_summaries(rows, job, rng, ranks), _REFINEMENTS, ranks)
-    for pool in (rows, source):
-        picks = filled(pool, picks, limits, rng, ranks)
-    begin_stage("serving", 1)
-    result = assess(picks, source, ranks)
-    return with_radius(result, proven, job.metric) if job.is_k_center else result
+def _first_with_rows(reports: list[_Report]) -> _Report:
+    """The first shard that is not empty, once the ranks are seen to agree."""
+    with_rows = [report for report in reports if report.rows]
+    if not with_rows:
+        raise ValueError("X has no rows on any rank")
+    settings = {report.settings for report in reports}
+    layouts = {(report.width, report.has_costs) for report in with_rows}
+    if len(settings) > 1 or len(layouts) > 1:
+        raise ValueError("the ranks differ in the selector's arguments, costs or X's columns")
+    return with_rows[0]
 
 
-def _by_summaries(source: Source, job: Job, rng: np.random.Generator, ranks: Ranks) -> Picks:
+def select_by_summaries(
+    source: Source, job: Job, rng: np.random.Generator, ranks: GroupRanks
+) -> Picks:
     """Summarise each shard, merge up a tree, and choose on rank 0."""
-    begin_stage("summarising", 0.7)
-    summary, stride = Summary.of(source, np.arange(0), job).extended(source, job, rng), 1
+    begin_stage("summarising", until=0.7)
+    summary = Summary.empty(source, job).extended(source, job, rng)
+    stride = 1
     while stride < ranks.size:
-        if (received := ranks.pass_down(summary, stride)) is not None:
+        received = ranks.pass_down(summary, stride)
+        if received is not None:
             summary = summary.merged(received, job.limits, rng)
         stride *= 2
-    return ranks.from_first(summary.choose(job)[0] if ranks.rank == 0 else None)  # type: ignore[return-value]
+    picks = None
+    if ranks.rank == 0:
+        picks, _ = summary.choose(job)
+    return refine(source, ranks.from_first(picks), _REFINEMENTS, ranks)
 
 
-def _by_neighbors(
-    source: Source, job: Job, count: int, rng: np.random.Generator, ranks: Ranks
+def select_by_regions(
+    source: Source, job: Job, count: int, rng: np.random.Generator, ranks: GroupRanks
 ) -> Picks:
     """Give each rank one region of a sample, so that a row's neighbours are on its own rank."""
-    begin_stage("exchanging", 0.1)
-    everyone = int(ranks.sum(np.array([source.n]))[0])
-    size = min(neighbors.sample_size(count, everyone), everyone)
-    neighbors.require_room(size // ranks.size, source.width, max(count // ranks.size, 1))
-    own = Sample.of(draw(source, np.ceil(size * source.n / everyone), job.limits.shares(), rng))
-    homes, model = _homes(own, rng, ranks), own.points[:0].clone()
+    begin_stage("exchanging", until=0.1)
+    region = _own_region(source, job.limits, count, rng, ranks)
+    task = Task(region, region, job.limits, count, job.metric)
+    own = region.positions[choose_on_graph(task, job.effort, ranks)]
+    del region, task
+    picks = source.fetch(np.concatenate(ranks.gather(own)), ranks)
+    return refine(source, picks, rounds(job.effort), ranks)
+
+
+def _own_region(
+    source: Source, limits: Limits, count: int, rng: np.random.Generator, ranks: GroupRanks
+) -> Sample:
+    """Draw a sample and exchange it. Each large copy is dropped as soon as the next is made."""
+    all_rows = int(ranks.total(source.n))
+    size = sample_size(count, all_rows)
+    require_room(size // ranks.size, source.width, max(count // ranks.size, 1))
+    own = Sample.of(draw(source, np.ceil(size * source.n / all_rows), limits.shares(), rng))
+    homes = _homes(own, rng, ranks)
     parts = [np.flatnonzero(homes == rank) for rank in range(ranks.size)]
-    outgoing = [(host(take(own.points, at)), own.positions[at], own.tags[at]) for at in parts]
+    outgoing = [(on_host(take(own.points, at)), own.positions[at], own.tags[at]) for at in parts]
     del own
-    points, positions, tags = zip(*ranks.exchange(outgoing))
+    blocks, positions, tags = zip(*ranks.exchange(outgoing))
     del outgoing
-    points = beside(np.concatenate(points), model)
-    at, merged = Tags.join([*tags]).merged(fingerprints(points))
-    region = Sample(
-        take(points, at), np.concatenate(positions)[at], merged, np.full(len(at), np.inf)
-    )
-    del points
-    chosen = neighbors.choose_on_graph(
-        region, region, job.limits, count, job.metric, job.effort, ranks
-    )
-    return _fetch(source, np.concatenate(ranks.gather(region.positions[chosen])), ranks)
+    points = source.alike(torch.from_numpy(np.concatenate(blocks)))
+    del blocks
+    distinct, merged = Tags.join(tags).merged(fingerprints(points))
+    return Sample.of_points(take(points, distinct), merged, np.concatenate(positions)[distinct])
 
 
-def _homes(rows: Sample, rng: np.random.Generator, ranks: Ranks) -> Array:
+def _homes(rows: Sample, rng: np.random.Generator, ranks: GroupRanks) -> Array:
     """A rank for each row. They get equal numbers, in order of class and then of k-means cell."""
-    count, everyone = _CELLS_PER_RANK * ranks.size, ranks.sum(np.array([len(rows)]))[0]
-    some = np.flatnonzero(rng.random(len(rows)) < 16 * count / everyone)
-    points = torch.from_numpy(np.concatenate(ranks.gather(host(take(rows.points, some)))))
+    count, all_rows = _CELLS_PER_RANK * ranks.size, ranks.total(len(rows))
+    centres = _shared_centres(rows, count, all_rows, rng, ranks)
+    keys = rows.tags.classes * count + kmeans.assign(rows.points, centres).places
+    all_keys = np.unique(np.concatenate(ranks.gather(np.unique(keys))))
+    cells = np.searchsorted(all_keys, keys)
+    sizes = ranks.sum(np.bincount(cells, minlength=len(all_keys)))
+
+    # The cells lie end to end on a line, which is cut into equal shares. The rows of a small cell
+    # all stand at its middle, and those of a large one anywhere in it.
+    ends = sizes.cumsum()[cells]
+    at_random = ends - rng.random(len(rows)) * sizes[cells]
+    is_large = sizes[cells] * _LARGE_CELL * ranks.size > all_rows
+    spots = np.where(is_large, at_random, ends - sizes[cells] / 2)
+    return (spots * ranks.size // all_rows).clip(0, ranks.size - 1).astype(np.int64)
+
+
+def _shared_centres(
+    rows: Sample, count: int, all_rows: float, rng: np.random.Generator, ranks: GroupRanks
+) -> Tensor:
+    """Those of k-means on a few rows of every rank, with near ones next to each other."""
+    some = np.flatnonzero(rng.random(len(rows)) < _SAMPLE_PER_CELL * count / all_rows)
+    points = torch.from_numpy(np.concatenate(ranks.gather(on_host(take(rows.points, some)))))
     centres = None
     if ranks.rank == 0:
-        centres = host(_in_a_line(kmeans.centres(points, np.ones(len(points)), count, rng)))
-    cells = kmeans.assign(rows.points, beside(ranks.from_first(centres), rows.points))[0]  # type: ignore[arg-type]
-    keys = rows.tags.classes * count + cells
-    known = np.unique(np.concatenate(ranks.gather(np.unique(keys))))
-    places = np.searchsorted(known, keys)
-    sizes = ranks.sum(np.bincount(places, minlength=len(known)))
-    # A cell that straddles two ranks' shares is split between them.
-    ends = sizes.cumsum()[places] - rng.random(len(rows)) * sizes[places]
-    middles = (sizes.cumsum() - sizes / 2)[places]
-    spots = np.where(sizes[places] * 4 * ranks.size > everyone, ends, middles)
-    return (spots * ranks.size // everyone).clip(0, ranks.size - 1).astype(np.int64)
+        centres = on_host(_in_a_line(kmeans.centres(points, np.ones(len(points)), count, rng)))
+    return to_device_of(ranks.from_first(centres), rows.points)
 
 
 def _in_a_line(centres: Tensor) -> Tensor:
@@ -157,8 +175,3 @@ def _in_a_line(centres: Tensor) -> Tensor:
     spread = centres - centres.mean(0)
     order = torch.linalg.svd(spread, full_matrices=False).U[:, 0].argsort()
     return torch.cat([_in_a_line(centres[half]) for half in order.chunk(2)])
-
-
-def _fetch(source: Source, positions: Array, ranks: Ranks) -> Picks:
-    own = source.picks(np.flatnonzero(np.isin(source.positions, positions)))
-    return Picks.join(ranks.gather(own))

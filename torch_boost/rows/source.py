@@ -1,24 +1,28 @@
 """The rows of a feature matrix, checked once and then read a block at a time."""
 
 import copy
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._inputs import as_checked_csr, as_csr, as_floats, is_sparse
-from .._labels import is_pandas
-from .._progress import tick
-from .distances import Space, fingerprints, from_numpy, take
+from .._support.arrays import Array, ArrayLike, Matrix, first_true, spans, take
+from .._support.distributed import Ranks
+from .._support.inputs import as_checked_csr, as_csr, as_floats, is_sparse
+from .._support.labels import is_pandas
+from .._support.messages import tick
+from .space import Space, fingerprints, from_numpy
 from .tags import Tags
 
-Array = np.ndarray
-_BLOCK = 2**22  # entries
-_WIDEST = 4096
+_BLOCK = 2**22  # entries that are read at a time
+_SAMPLE_ROWS = 255  # about so many show where the rows lie, and which precision they need
+# A sparse matrix with more columns than this, and more than a few blocks, is not made dense.
+_WIDEST, _MOST_DENSE_BLOCKS = 4096, 8
+_DIRECTIONS = 256  # that are kept of it
 
 
 @dataclass
@@ -32,8 +36,11 @@ class Picks:
     @classmethod
     def join(cls, parts: list["Picks"]) -> "Picks":
         parts = [part for part in parts if len(part)] or parts[:1]  # an empty one has any dtype
-        positions, raw = (np.concatenate([vars(p)[k] for p in parts]) for k in ("positions", "raw"))
-        return cls(positions, raw, Tags.join([part.tags for part in parts]))
+        return cls(
+            np.concatenate([part.positions for part in parts]),
+            np.concatenate([part.raw for part in parts]),
+            Tags.join([part.tags for part in parts]),
+        )
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -47,33 +54,43 @@ class Source:
 
     Attributes:
         positions: each row's, in the matrix, the stream or among all shards.
-        floors: each row's distance to the rows that are held already; inf if there are none.
+        held_distances: from each row to the nearest that is held already; inf if there is none.
+        fingerprints: a hash of each row, which its copies share.
+        is_whole: whether these are all rows of `matrix`, and not a part of them.
     """
 
     def __init__(
         self,
-        X: Any,
+        X: ArrayLike,
         tags: Tags,
         metric: str,
         space: Space | None = None,
         start: int = 0,
         name: str = "X",
     ) -> None:
-        self.matrix, self.tags, self._start = as_matrix(X), tags, start
+        self.matrix = readable(X)
         self.n, self.width = self.matrix.shape
         self.device = self.matrix.device if isinstance(self.matrix, Tensor) else torch.device("cpu")
-        self.positions, self.floors = start + np.arange(self.n), np.full(self.n, np.inf)
-        self._is_whole = True
-        largest, self._fingerprints, samples = 0.0, np.empty(self.n, np.int64), []
-        every = self.n // 255 + 1
+        self.tags = tags
+        self.positions = start + np.arange(self.n)
+        self.held_distances = np.full(self.n, np.inf)
+        self.is_whole = True
+        self._start = start
+        self._scan(name)
+        self.space = self.fitted(space or Space.around(metric, self._sample))
+
+    def _scan(self, name: str) -> None:
+        """In one pass: refuse NaN, hash each row, and keep a sample and the largest entry."""
+        self.fingerprints = np.empty(self.n, np.int64)
+        self._largest = 0.0
+        every, samples = self.n // _SAMPLE_ROWS + 1, []
         for span in self.spans():
             block = self._read(span)
-            largest = max(largest, _largest_entry(block, span.start, name))
-            self._fingerprints[span] = fingerprints(_as_tensor(block))
-            samples.append(_on_host(block[-span.start % every :: every]).copy())
-        sample = np.concatenate(samples) if samples else np.zeros((1, self.width), np.float32)
-        self._sample, self._largest = sample, largest
-        self.space = self.fitted(space or Space.around(metric, sample))
+            self._largest = max(self._largest, _largest_entry(block, span.start, name))
+            self.fingerprints[span] = fingerprints(_as_tensor(block))
+            first = -span.start % every  # the block's first row at a multiple of `every`
+            samples.append(_on_host(block[first::every]).copy())
+        self._sample = np.concatenate(samples) if samples else np.zeros((1, self.width), np.float32)
 
     def fitted(self, space: Space) -> Space:
         """`space`, in double precision if these rows need that."""
@@ -82,44 +99,59 @@ class Source:
     def part(self, at: Array, tags: Tags | None = None) -> "Source":
         """The rows at these sorted places, which share the matrix."""
         part = copy.copy(self)
-        changed = {name: vars(self)[name][at] for name in ("positions", "floors", "_fingerprints")}
-        is_whole = self._is_whole and len(at) == self.n
-        vars(part).update(changed, n=len(at), tags=tags or self.tags[at], _is_whole=is_whole)
+        part.n = len(at)
+        part.tags = tags or self.tags[at]
+        part.positions = self.positions[at]
+        part.held_distances = self.held_distances[at]
+        part.fingerprints = self.fingerprints[at]
+        part.is_whole = self.is_whole and len(at) == self.n
         return part
+
+    def without_classes(self, at: Array) -> "Source":
+        """Like `part`, as rows that any pick of class 0 can serve."""
+        return self.part(at, replace(self.tags[at], classes=np.zeros(len(at), np.int64)))
 
     def distinct(self) -> "Source":
         """One row for each set of copies, with their weight."""
-        return self.part(*self.tags.merged(self._fingerprints))
+        return self.part(*self.tags.merged(self.fingerprints))
 
-    def spans(self, scale: int = 1) -> Iterator[slice]:
-        step = max(scale * _BLOCK // self.width, 1)
-        return (slice(first, min(first + step, self.n)) for first in range(0, self.n, step))
+    def spans(self, blocks: int = 1) -> Iterator[slice]:
+        """The rows, so many blocks at a time."""
+        return spans(self.n, max(blocks * _BLOCK // self.width, 1))
 
     def points(self, at: Array | slice) -> Tensor:
         return self.space.place(self._read(at))
 
     def all_points(self) -> Tensor:
-        points = self.points(slice(0, 0))
-        points = points.new_empty(self.n, points.shape[1])
+        no_points = self.points(slice(0, 0))
+        points = no_points.new_empty(self.n, no_points.shape[1])
         for span in self.spans():
             points[span] = self.points(span)
         return points
 
-    def placed(self, raw: Array) -> Tensor:
-        """Rows from anywhere, as points beside this source's."""
-        points = self.space.place(raw)
+    def as_points(self, raw: Array) -> Tensor:
+        """Rows from anywhere, as points with the dtype and device of this source's."""
+        return self.alike(self.space.place(raw))
+
+    def alike(self, points: Tensor) -> Tensor:
         return points.to(self.points(slice(0, 0)).dtype).to(self.device)
 
     def picks(self, at: Array) -> Picks:
         return Picks(self.positions[at], _on_host(self._read(at)), self.tags[at])
 
+    def fetch(self, positions: Array, ranks: Ranks) -> Picks:
+        """The rows at these positions in order of position, whichever rank holds them."""
+        own = self.picks(np.flatnonzero(np.isin(self.positions, positions)))
+        return Picks.join(ranks.gather(own))
+
     def _read(self, at: Array | slice) -> Array | Tensor:
         tick()
-        is_direct = self._is_whole and isinstance(at, slice)
-        return read_rows(self.matrix, at if is_direct else self.positions[at] - self._start, True)
+        is_direct = self.is_whole and isinstance(at, slice)
+        in_matrix = at if is_direct else self.positions[at] - self._start
+        return read_rows(self.matrix, in_matrix, dense=True)
 
 
-def as_matrix(X: Any) -> Any:
+def readable(X: ArrayLike) -> ArrayLike:
     """X as it is, if its rows can be read a block at a time."""
     if is_pandas(X) and hasattr(X, "sparse"):
         X = X.sparse.to_coo()
@@ -128,13 +160,11 @@ def as_matrix(X: Any) -> Any:
     if isinstance(X, Tensor) and not X.is_complex():
         return X.detach()
     is_array = isinstance(getattr(X, "dtype", None), np.dtype) and X.dtype.kind in "biuf"
-    is_readable = (
-        is_array and not is_pandas(X) and hasattr(X, "__getitem__") and not np.ma.isMaskedArray(X)
-    )
-    return X if is_readable else as_floats(X, "X")
+    needs_checks = is_pandas(X) or np.ma.isMaskedArray(X)
+    return X if is_array and hasattr(X, "__getitem__") and not needs_checks else as_floats(X, "X")
 
 
-def read_rows(matrix: Any, at: Array | slice, dense: bool = False) -> Any:
+def read_rows(matrix: ArrayLike, at: Array | slice, dense: bool = False) -> ArrayLike:
     """Rows of an array, a tensor, a CSR matrix, or an array on disk such as h5py's or zarr's."""
     if isinstance(matrix, Tensor):
         return take(matrix, at)
@@ -142,11 +172,12 @@ def read_rows(matrix: Any, at: Array | slice, dense: bool = False) -> Any:
         return matrix[at].toarray() if dense else matrix[at]
     if isinstance(at, slice) or isinstance(matrix, np.ndarray):
         return np.asarray(matrix[at])
-    # Those read a range quickly, and a list of rows slowly or not at all.
+    # Arrays on disk read a range quickly, and a list of rows slowly or not at all.
     rows = np.empty((len(at), *matrix.shape[1:]), matrix.dtype)
     blocks = at // max(_BLOCK // max(rows[:1].size, 1), 1)
     for block in np.unique(blocks):
-        wanted = at[is_here := blocks == block]
+        is_here = blocks == block
+        wanted = at[is_here]
         first = int(wanted.min())
         rows[is_here] = np.asarray(matrix[first : int(wanted.max()) + 1])[wanted - first]
     return rows
@@ -164,18 +195,21 @@ def _as_tensor(rows: Array | Tensor) -> Tensor:
 
 
 def _largest_entry(block: Array | Tensor, start: int, name: str) -> float:
-    if not np.isfinite(largest := max(float(block.max()), -float(block.min()))):
-        row, column = np.argwhere(~np.isfinite(_on_host(block)))[0]
+    largest = max(float(block.max()), -float(block.min()))
+    if not np.isfinite(largest):
+        row, column = first_true(~np.isfinite(_on_host(block)))
         raise ValueError(f"{name} has NaN or inf at row {start + row}, column {column}")
     return largest
 
 
-def is_too_wide(X: Any) -> bool:
+def is_too_wide(X: ArrayLike) -> bool:
     """Whether X is sparse, and its rows could not be made dense."""
-    return is_sparse(X) and X.shape[1] > _WIDEST and X.shape[0] * X.shape[1] > 8 * _BLOCK
+    if not is_sparse(X):
+        return False
+    return X.shape[1] > _WIDEST and math.prod(X.shape) > _MOST_DENSE_BLOCKS * _BLOCK
 
 
-def narrowed(X: Any, metric: str, seed: int) -> Any:
+def narrowed(X: ArrayLike, metric: str, seed: int) -> Matrix:
     """X without its empty columns, or if still too wide, as its leading singular directions."""
     from sklearn.decomposition import TruncatedSVD
     from sklearn.preprocessing import normalize
@@ -185,4 +219,4 @@ def narrowed(X: Any, metric: str, seed: int) -> Any:
     matrix = matrix[:, np.unique(matrix.indices)] if matrix.nnz else matrix[:, :1]
     if matrix.shape[1] <= _WIDEST or metric == "jaccard":
         return matrix
-    return TruncatedSVD(min(256, X.shape[0]), random_state=seed).fit_transform(matrix)
+    return TruncatedSVD(min(_DIRECTIONS, X.shape[0]), random_state=seed).fit_transform(matrix)

@@ -1,30 +1,47 @@
 """A weighted summary of a stream of rows, which takes in more of them and stays the same size."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._distributed import OneRank
-from .._memory import require_memory
+from .._support.arrays import Array, on_host, take
+from .._support.distributed import ALONE
+from .._support.memory import require_memory
+from ..distances.metrics import as_radius, is_squared, unsquared
+from ..distances.nearest import nearest
+from ..distances.pairwise import paired
 from . import kmeans
-from .distances import Space, fingerprints, host, nearest, paired, take
-from .job import FEW_PICKS, Job
+from .candidates import choose_by_select
+from .job import FEW_PICKS, SMALL_SUMMARY, Job, Method, Origin
 from .k_center import farthest_first, proven_radius, with_radius
 from .limits import Limits
 from .neighbors import choose_on_graph
 from .refinement import filled
-from .result import Result, as_radius, assess
-from .sample import Sample
-from .sampled import choose
+from .result import Outcome, assess, linear_value
+from .sample import Sample, Task
 from .search import EXACT_UP_TO, Index
 from .source import Picks, Source
+from .space import Space, fingerprints
 from .tags import Classes, Tags
 
-Array = np.ndarray
-_LEAST_SIZE = 3_000
-_SIZE_PER_PICK, _SIZE_PER_MANY = 20, 3  # for the first FEW_PICKS picks, and for the rest
+_SIZE_PER_PICK, _SIZE_PER_MANY = 20, 3  # clusters: for the first FEW_PICKS picks, and for the rest
 _SLACK = 1.25  # it may grow by this factor, so that small chunks are reduced together
+# Rows join in blocks of four small summaries, or of four eighths of a large one.
+_BLOCK_FACTOR, _BLOCK_PART = 4, 8
+_BYTES_PER_ENTRY = 48  # of the means and the rows, with their copies during a merge
+_LEAST_WEIGHT = 1e-30  # so that a cluster of rows without weight still has a mean
+
+
+class _Clusters(NamedTuple):
+    """How some clusters are merged into fewer."""
+
+    owners: Array  # for each old cluster, the number of its new one
+    means: Tensor
+    kept: Array  # for each new cluster, the old one whose real row it keeps
+    spans: Array | None = None
 
 
 @dataclass
@@ -43,25 +60,28 @@ class Summary:
     spans: Array | None = None
 
     @classmethod
+    def empty(cls, source: Source, job: Job) -> "Summary":
+        return cls.of(source, np.arange(0), job)
+
+    @classmethod
     def of(cls, source: Source, at: Array, job: Job) -> "Summary":
+        """With each of these rows as a cluster of its own."""
         spans = np.zeros(len(at)) if job.is_k_center else None
-        return cls(source.space, host(source.points(at)), source.picks(at), spans=spans)
+        return cls(source.space, on_host(source.points(at)), source.picks(at), spans=spans)
 
     @classmethod
     def join(cls, parts: list["Summary"]) -> "Summary":
-        means, rows = np.concatenate([p.means for p in parts]), Picks.join([p.rows for p in parts])
+        means = np.concatenate([part.means for part in parts])
+        rows = Picks.join([part.rows for part in parts])
         spans = None if parts[0].spans is None else np.concatenate([p.spans for p in parts])
         return cls(parts[0].space, means, rows, sum(part.within for part in parts), spans)
 
     def extended(self, source: Source, job: Job, rng: np.random.Generator) -> "Summary":
         if (self.spans is not None) != job.is_k_center:
             raise ValueError("objective cannot change in the middle of a stream")
-        # The source's space is this one, perhaps in a wider dtype.
-        summary, step = (
-            replace(self, space=source.space),
-            4 * max(_LEAST_SIZE, len(self.means) // 8),
-        )
-        size = 48 * (len(self.means) + min(source.n, step)) * source.width
+        summary = replace(self, space=source.space)  # the same space, perhaps in a wider dtype
+        step = _BLOCK_FACTOR * max(SMALL_SUMMARY, len(self.means) // _BLOCK_PART)
+        size = _BYTES_PER_ENTRY * (len(self.means) + min(source.n, step)) * source.width
         require_memory(size, "a dense summary of X", "reduce its columns, as by TruncatedSVD")
         for first in range(0, source.n, step):
             block = Summary.of(source, np.arange(first, min(first + step, source.n)), job)
@@ -69,95 +89,88 @@ class Summary:
         return summary
 
     def merged(self, other: "Summary", limits: Limits, rng: np.random.Generator) -> "Summary":
+        """Both summaries as one, reduced if that has grown too large."""
         whole = Summary.join([self, other])
-        tags, count = whole.rows.tags, limits.expected_count(whole.rows.tags)
-        size = max(
-            _LEAST_SIZE,
-            _SIZE_PER_PICK * min(count, FEW_PICKS) + _SIZE_PER_MANY * max(count - FEW_PICKS, 0),
-        )
-        if len(whole.means) <= _SLACK * size:
+        tags = whole.rows.tags
+        picks = limits.expected_count(tags)
+        if len(whole.means) <= _SLACK * _size_for(picks):
             return whole
-        strata, shares = tags.strata(), limits.shares()
-        weights = np.array([tags.weights[at].sum() for at in strata]) / (tags.weights.sum() or 1)
-        firsts = tags.classes[[at[0] for at in strata]]
-        quotas = (
-            np.ones(len(strata)) if limits.quotas is None else limits.quotas[firsts].clip(1, count)
-        )
-        own = shares[firsts] if limits.quotas is not None else 0
-        sizes = np.maximum(size * np.maximum(weights, own), quotas).astype(int)
-        if len(whole.means) <= _SLACK * np.minimum(sizes, [*map(len, strata)]).sum():
+        strata = tags.strata()
+        sizes = _sizes_of_strata(tags, strata, limits, picks)
+        if len(whole.means) <= _SLACK * np.minimum(sizes, [len(at) for at in strata]).sum():
             return whole
-        joined = Summary.join([whole.reduced(at, each, rng) for at, each in zip(strata, sizes)])
+        joined = Summary.join([whole.reduced(at, size, rng) for at, size in zip(strata, sizes)])
         joined.within += whole.within
         return joined
 
     def reduced(self, at: Array, size: int, rng: np.random.Generator) -> "Summary":
         """The clusters `at`, which are of one class, merged into `size` or fewer."""
-        rows, spans = self.rows[at], None if self.spans is None else self.spans[at]
+        rows = self.rows[at]
+        spans = None if self.spans is None else self.spans[at]
         if len(at) <= size:
             return Summary(self.space, self.means[at], rows, spans=spans)
-        placed, weights, metric = self.space.place(rows.raw), rows.tags.weights, self.space.metric
-        points = torch.from_numpy(self.means[at]).to(placed)
-        plain = Tags(weights + 1e-30, np.zeros(len(at), np.int64), np.ones(len(at)))
-        real = Sample(placed, np.arange(len(at)), plain, np.full(len(at), np.inf))
+        weights = rows.tags.weights
+        tags = replace(Tags.plain(len(at)), weights=weights + _LEAST_WEIGHT)
+        real = Sample.of_points(self.space.place(rows.raw), tags)
+        means = replace(real, points=torch.from_numpy(self.means[at]).to(real.points))
         if spans is None:
-            owners = _clusters(replace(real, points=points), real, size, rng)
+            merged = _for_facility_location(means, real, size, rng)
         else:
-            kept, owners, _ = farthest_first(real, Limits(size, None, False), metric, OneRank())
-        means = kmeans.means(points, plain.weights, owners, points[: owners.max() + 1])
-        if spans is None:
-            order = np.lexsort((paired(placed, take(means, owners), "euclidean"), owners))
-            kept = order[np.searchsorted(owners[order], np.arange(len(means)))]
-        else:
-            means = take(placed, kept) if metric == "jaccard" else means  # sets have no mean
-            reach = spans + _unsquared(paired(points, take(means, owners), metric), metric)
-            np.maximum.at(spans := np.zeros(len(kept)), owners, reach)
-        rows = rows[kept]
-        rows.tags.weights = np.bincount(owners, weights)
-        within = float((weights * paired(points, take(means, owners), "euclidean")).sum())
-        return Summary(self.space, host(means), rows, within, spans)
+            merged = _for_k_center(means, real, spans, size, self.space.metric)
+        kept = rows[merged.kept]
+        kept.tags.weights = np.bincount(merged.owners, weights)
+        within = float((weights * paired(means.points, take(merged.means, merged.owners))).sum())
+        return Summary(self.space, on_host(merged.means), kept, within, merged.spans)
 
     def choose(self, job: Job) -> tuple[Picks, float | None]:
         """The picks, and for k-center the radius that farthest-first has proven."""
-        rows, limits, metric, alone = self.rows, job.limits, self.space.metric, OneRank()
-        placed, floors = self.space.place(rows.raw), np.full(len(rows), np.inf)
-        served = Sample(torch.from_numpy(self.means).to(placed), rows.positions, rows.tags, floors)
-        at, tags = rows.tags.merged(fingerprints(placed))
-        candidates, proven = Sample(take(placed, at), at, tags, floors[at]), None
-        count = limits.expected_count(rows.tags)
-        if job.is_k_center:
-            chosen, _, distances = farthest_first(candidates, limits, metric, alone)
-            proven = proven_radius(candidates, distances, limits, metric, alone)
-        elif count > FEW_PICKS and len(at) > _LEAST_SIZE:
-            chosen = at[
-                choose_on_graph(served, candidates, limits, count, metric, job.effort, alone)
-            ]
+        rows, limits, metric = self.rows, job.limits, self.space.metric
+        real = self.space.place(rows.raw)
+        served = Sample.of_points(torch.from_numpy(self.means).to(real), rows.tags)
+        distinct, tags = rows.tags.merged(fingerprints(real))
+        candidates = Sample.of_points(take(real, distinct), tags, distinct)
+        task = Task(served, candidates, limits, limits.expected_count(rows.tags), metric)
+
+        method = job.method(Origin.SUMMARY, rows=len(distinct), picks=task.picks)
+        proven = None
+        if method is Method.K_CENTER:
+            cover = farthest_first(candidates, limits, metric, ALONE)
+            chosen = cover.positions
+            proven = proven_radius(candidates, cover, limits, metric, ALONE)
+        elif method is Method.GRAPH:
+            chosen = distinct[choose_on_graph(task, job.effort, ALONE)]
         else:
-            chosen = at[choose(served, candidates, limits, count, metric, job.effort, job.seed)]
+            chosen = distinct[choose_by_select(task, job.effort, job.seed)]
         source = Source(rows.raw, rows.tags, metric, self.space)
-        picks = filled(source, source.picks(chosen), limits, job.rng(), alone)
+        picks = filled(source, source.picks(chosen), limits, job.rng(), ALONE)
         return rows[picks.positions], proven
 
-    def result(self, job: Job) -> Result:
+    def result(self, job: Job) -> Outcome:
         """As if all the rows of a cluster were served by its mean's nearest pick."""
-        (picks, proven), metric = self.choose(job), self.space.metric
-        # The means are placed already, and so is the other side of each distance.
-        inner = Space("euclidean" if metric == "cosine" else metric, np.zeros_like(self.means[0]))
-        placed = Picks(picks.positions, host(self.space.place(picks.raw)), picks.tags)
-        is_squared = metric not in ("manhattan", "jaccard")
-        rows = self.means if is_squared else self.rows.raw
-        source = Source(rows, self.rows.tags, metric, inner if is_squared else self.space)
-        result = assess(
-            placed if is_squared else picks, source, OneRank(), slack=self.within * is_squared
-        )
-        result.picks, result.labels = picks[np.argsort(picks.positions)], None
-        if metric == "cosine" and result.error is not None:
-            result.upper_bound = float(self.rows.tags.weights.sum())
-            result.value = max(result.upper_bound - result.error / 4, 0)
+        picks, proven = self.choose(job)
+        metric = self.space.metric
+        if is_squared(metric):
+            result = self._assess_means(picks)
+        else:  # other distances do not add up around a mean, so each real row stands in
+            result = assess(picks, Source(self.rows.raw, self.rows.tags, metric, self.space), ALONE)
+        result.picks = picks[np.argsort(picks.positions)]
+        result.labels = None
         if self.spans is None:
             return result
         result.radius = self._radius(picks)
         return with_radius(result, proven, metric)
+
+    def _assess_means(self, picks: Picks) -> Outcome:
+        """The means are placed already, so they and the picks get a space that moves nothing."""
+        metric, tags = self.space.metric, self.rows.tags
+        unmoved = Space("euclidean" if metric == "cosine" else metric, np.zeros_like(self.means[0]))
+        points = replace(picks, raw=on_host(self.space.place(picks.raw)))
+        source = Source(self.means, tags, metric, unmoved)
+        result = assess(points, source, ALONE, within=self.within)
+        if metric == "cosine" and result.error is not None:
+            mass = float(tags.weights.sum())
+            result.value, result.upper_bound = linear_value(result.error, mass, 1.0, metric)
+        return result
 
     def _radius(self, picks: Picks) -> float:
         """At least the true radius, by the triangle inequality."""
@@ -166,15 +179,14 @@ class Summary:
         metric, tags = self.space.metric, self.rows.tags
         centres = self.space.place(picks.raw)
         means = torch.from_numpy(self.means).to(centres)
-        owners = Index(centres, picks.tags.classes, metric, len(picks)).search(means, tags.classes)[
-            0
-        ][:, 0]
+        index = Index(centres, picks.tags.classes, metric, reach=len(picks))
+        owners = index.search(means, tags.classes).first().places
         if (owners < 0).any():  # a class has no pick
-            anywhere = nearest(means, centres, 1, metric)[0][:, 0]
-            owners = np.where(owners < 0, anywhere, owners)
-        gaps = paired(means, take(centres, owners), metric)
-        reach = float((_unsquared(gaps, metric) + self.spans)[tags.weights > 0].max(initial=0))
-        return as_radius(reach if metric in ("manhattan", "jaccard") else reach**2, metric)
+            of_any_class = nearest(means, centres, 1, metric).first().places
+            owners = np.where(owners < 0, of_any_class, owners)
+        reaches = unsquared(paired(means, take(centres, owners), metric), metric) + self.spans
+        reach = float(reaches[tags.weights > 0].max(initial=0))
+        return as_radius(reach**2 if is_squared(metric) else reach, metric)
 
 
 @dataclass
@@ -188,21 +200,52 @@ class Stream:
     cost: float = 0.0  # of all rows so far
 
 
-def _clusters(served: Sample, real: Sample, size: int, rng: np.random.Generator) -> Array:
-    """A cluster for each point, numbered from 0 with none left out."""
-    points, classes = served.points, served.tags.classes
-    if size <= _SIZE_PER_PICK * FEW_PICKS:
-        centres = kmeans.centres(points, served.tags.weights, size, rng, steps=1)
+def _size_for(picks: int) -> int:
+    """The clusters that a summary keeps."""
+    size = _SIZE_PER_PICK * min(picks, FEW_PICKS) + _SIZE_PER_MANY * max(picks - FEW_PICKS, 0)
+    return max(size, SMALL_SUMMARY)
+
+
+def _sizes_of_strata(tags: Tags, strata: list[Array], limits: Limits, picks: int) -> Array:
+    """Each stratum's clusters: its share by weight or by quota, and enough to fill that quota."""
+    shares = np.array([tags.weights[at].sum() for at in strata]) / (tags.weights.sum() or 1)
+    least = np.ones(len(strata))
+    if limits.quotas is not None:
+        classes = tags.classes[[at[0] for at in strata]]
+        shares = np.maximum(shares, limits.shares()[classes])
+        least = limits.quotas[classes].clip(1, picks)
+    return np.maximum(_size_for(picks) * shares, least).astype(int)
+
+
+def _for_facility_location(
+    means: Sample, real: Sample, size: int, rng: np.random.Generator
+) -> _Clusters:
+    """Clusters of small squared error. Each keeps the real row that is nearest to its mean."""
+    points, tags = means.points, means.tags
+    if size <= _size_for(FEW_PICKS):
+        centres = kmeans.centres(points, tags.weights, size, rng, steps=1)
     else:  # k-means would compare each point with too many centres
-        limits = Limits(size, None, False)
-        centres = take(
-            real.points, choose_on_graph(served, real, limits, size, "euclidean", 0, OneRank())
-        )
-    owners = Index(centres, classes[: len(centres)], "euclidean", EXACT_UP_TO).search(
-        points, classes
-    )[0]
-    return np.unique(owners[:, 0], return_inverse=True)[1]
+        task = Task(means, real, Limits.of_count(size), size, "euclidean")
+        centres = take(real.points, choose_on_graph(task, effort=0, ranks=ALONE))
+    index = Index(centres, tags.classes[: len(centres)], "euclidean", EXACT_UP_TO)
+    _, owners = np.unique(index.search(points, tags.classes).first().places, return_inverse=True)
+    new_means = _means_of(means, owners)
+    order = np.lexsort((paired(real.points, take(new_means, owners)), owners))
+    firsts = np.searchsorted(owners[order], np.arange(len(new_means)))
+    return _Clusters(owners, new_means, kept=order[firsts])
 
 
-def _unsquared(distances: Array, metric: str) -> Array:
-    return distances if metric in ("manhattan", "jaccard") else np.sqrt(distances)
+def _for_k_center(means: Sample, real: Sample, spans: Array, size: int, metric: str) -> _Clusters:
+    """Clusters of small radius, around the real rows that farthest-first picks."""
+    kept, owners, _ = farthest_first(real, Limits.of_count(size), metric, ALONE)
+    are_sets = metric == "jaccard"  # which have no mean
+    new_means = take(real.points, kept) if are_sets else _means_of(means, owners)
+    moves = unsquared(paired(means.points, take(new_means, owners), metric), metric)
+    new_spans = np.zeros(len(kept))
+    np.maximum.at(new_spans, owners, spans + moves)
+    return _Clusters(owners, new_means, kept, new_spans)
+
+
+def _means_of(sample: Sample, owners: Array) -> Tensor:
+    count = owners.max() + 1
+    return kmeans.means(sample.points, sample.tags.weights, owners, sample.points[:count])

@@ -4,133 +4,135 @@ Each row knows its two nearest picks among its own edges, so one pass over a can
 prices its swap with every pick.
 """
 
-import numpy as np
-import scipy.sparse as sp
+from typing import NamedTuple
 
-from .._jit import borrowing, helper
-from .._progress import tick
+import numpy as np
+
+from .._support.arrays import Array
+from .._support.jit import borrowing, helper
+from .._support.messages import tick
+from .graph import Edges, Graph
 from .tags import Tags
 
-Array = np.ndarray
+_NO_PICK = -1  # as an index, it is the spare last entry of the arrays by candidate
+_LEAST_SAVING = 1e-6  # of the gain, so that rounding errors cannot swap back and forth
 
 
-def swapped(
-    owners: Array,
-    edges: Array,
-    weights: Array,
-    floors: Array,
-    tags: Tags,
-    picks: Array,
-    sweeps: int,
-) -> Array:
-    """Row i is at `edges[i]` from the candidates `owners[i]`, and at `floors[i]` without a pick.
+class _State(NamedTuple):
+    is_pick: Array
+    servers: Array  # each row's nearest pick, and its second nearest
+    levels: Array  # its distances to those two
+    losses: Array  # by how much the error would grow without each pick
 
-    A candidate replaces only a pick of its own class that costs as much or more.
-    """
-    rows, n = len(owners), len(tags.costs)
-    graph = by_candidate(owners, edges, n)
-    is_pick, losses = np.isin(np.arange(n), picks), np.zeros(n + 1)  # the last is for "no pick"
-    servers, levels = np.full((rows, 2), -1, np.int32), np.zeros((rows, 2))
-    state = owners, edges, weights, floors, is_pick, servers, levels, losses
-    _serve_again(np.arange(rows, dtype=graph.indices.dtype), *state)
+
+class _Spares(NamedTuple):
+    """The picks by class, then by loss. A candidate may replace its class's next, however far."""
+
+    picks: Array
+    next_of_class: Array  # a place in `picks`
+
+
+def swapped(graph: Graph, tags: Tags, picks: Array, sweeps: int) -> Array:
+    """A candidate replaces only a pick of its own class that costs as much or more."""
+    rows, n = len(graph.places), len(tags.costs)
+    edges = graph.by_candidate(n)
+    state = _State(
+        is_pick=np.isin(np.arange(n), picks),
+        servers=np.full((rows, 2), _NO_PICK, np.int32),
+        levels=np.zeros((rows, 2)),
+        losses=np.zeros(n + 1),
+    )
+    _serve_again(np.arange(rows, dtype=edges.rows.dtype), graph, state)
     for _ in range(sweeps):
         tick()
-        # Each class's picks, in the order in which they are offered to far candidates.
-        at = np.flatnonzero(is_pick)
-        spare = np.r_[at[np.lexsort((losses[at], tags.classes[at]))], n]
-        firsts = np.searchsorted(tags.classes[spare[:-1]], np.arange(tags.classes.max() + 1))
-        columns, scratch = (graph.indptr, graph.indices, graph.data), np.zeros(n + 1)
-        if not _sweep(*columns, tags.classes, tags.costs, spare, firsts, scratch, *state):
+        spares, relief = _spares(state, tags.classes), np.zeros(n + 1)
+        if not _sweep(graph, edges, state, spares, tags.classes, tags.costs, relief):
             break
-    return np.flatnonzero(is_pick)
+    return np.flatnonzero(state.is_pick)
 
 
-def by_candidate(owners: Array, edges: Array, candidates: int) -> sp.csc_array:
-    """Column j has the rows that have an edge to candidate j."""
-    starts = np.arange(len(owners) + 1, dtype=np.int32 if owners.size < 2**31 else np.int64)
-    entries = edges.ravel(), owners.ravel(), starts * owners.shape[1]
-    return sp.csr_array(entries, (len(owners), max(candidates, 1))).tocsc()
+def _spares(state: _State, classes: Array) -> _Spares:
+    at = np.flatnonzero(state.is_pick)
+    picks = at[np.lexsort((state.losses[at], classes[at]))]
+    firsts = np.searchsorted(classes[picks], np.arange(classes.max() + 1))
+    return _Spares(np.r_[picks, _NO_PICK], firsts)
 
 
 @borrowing
-def _serve_again(
-    rows: Array,
-    owners: Array,
-    edges: Array,
-    weights: Array,
-    floors: Array,
-    is_pick: Array,
-    servers: Array,
-    levels: Array,
-    losses: Array,
-) -> None:
+def _serve_again(rows: Array, graph: Graph, state: _State) -> None:
+    """Find these rows' two nearest picks, and keep the picks' losses current."""
+    is_pick, servers, levels, losses = state
     for i in rows:
-        losses[servers[i, 0]] -= weights[i] * (levels[i, 1] - levels[i, 0])
-        first, second, server, backup = floors[i], floors[i], -1, -1
-        for e in range(owners.shape[1]):
-            if edges[i, e] < second and is_pick[owners[i, e]]:
-                if edges[i, e] < first:
-                    first, second, server, backup = edges[i, e], first, owners[i, e], server
-                else:
-                    second, backup = edges[i, e], owners[i, e]
-        servers[i, 0], servers[i, 1], levels[i, 0], levels[i, 1] = server, backup, first, second
-        losses[server] += weights[i] * (second - first)
-
-
-@helper
-def _may_replace(j: int, pick: int, classes: Array, costs: Array, is_pick: Array) -> bool:
-    is_real = 0 <= pick < len(is_pick) and is_pick[pick]
-    return is_real and classes[pick] == classes[j] and costs[pick] >= costs[j]
+        losses[servers[i, 0]] -= graph.weights[i] * (levels[i, 1] - levels[i, 0])
+        first = second = graph.fallbacks[i]
+        server = backup = _NO_PICK
+        for e in range(graph.places.shape[1]):
+            j, distance = graph.places[i, e], graph.distances[i, e]
+            if distance < first and is_pick[j]:
+                second, backup = first, server
+                first, server = distance, j
+            elif distance < second and is_pick[j]:
+                second, backup = distance, j
+        servers[i, 0], servers[i, 1] = server, backup
+        levels[i, 0], levels[i, 1] = first, second
+        losses[server] += graph.weights[i] * (second - first)
 
 
 @borrowing
 def _sweep(
-    starts: Array,
-    rows: Array,
-    distances: Array,
+    graph: Graph,
+    edges: Edges,
+    state: _State,
+    spares: _Spares,
     classes: Array,
     costs: Array,
-    spare: Array,
-    firsts: Array,
     relief: Array,
-    owners: Array,
-    edges: Array,
-    weights: Array,
-    floors: Array,
-    is_pick: Array,
-    servers: Array,
-    levels: Array,
-    losses: Array,
 ) -> int:
-    """`relief` is by how much the candidate at hand lowers each pick's loss."""
+    """Swap in each candidate that gains more than some pick would lose; return how many were."""
+    is_pick, servers, _, losses = state
     swaps = 0
     for j in range(len(is_pick)):
         if is_pick[j]:
             continue
-        gain, own = 0.0, range(starts[j], starts[j + 1])
-        for e in own:
-            i = rows[e]
-            if distances[e] < levels[i, 1]:
-                gain += weights[i] * max(levels[i, 0] - distances[e], 0.0)
-                relief[servers[i, 0]] += weights[i] * (
-                    levels[i, 1] - max(distances[e], levels[i, 0])
-                )
-        out, least = -1, gain * (1 - 1e-6)
-        far = spare[firsts[classes[j]]]
-        if _may_replace(j, far, classes, costs, is_pick) and losses[far] - relief[far] < least:
-            out, least = far, losses[far] - relief[far]
-        for e in own:
-            near = servers[rows[e], 0]
+        gain = _price(j, edges, graph.weights, state, relief)
+        leaving, least = _NO_PICK, gain * (1 - _LEAST_SAVING)
+        spare = spares.picks[spares.next_of_class[classes[j]]]
+        is_better = losses[spare] - relief[spare] < least
+        if is_better and _may_replace(j, spare, classes, costs, is_pick):
+            leaving, least = spare, losses[spare] - relief[spare]
+        for e in range(edges.starts[j], edges.starts[j + 1]):
+            near = servers[edges.rows[e], 0]
             is_better = relief[near] > 0 and losses[near] - relief[near] < least
             if is_better and _may_replace(j, near, classes, costs, is_pick):
-                out, least = near, losses[near] - relief[near]
+                leaving, least = near, losses[near] - relief[near]
             relief[near] = 0.0
-        if out >= 0 and gain > 0:
-            is_pick[out], is_pick[j], swaps = False, True, swaps + 1
-            firsts[classes[j]] += out == far
-            for changed in (np.int64(out), j):
-                touched = rows[starts[changed] : starts[changed + 1]]
-                _serve_again(
-                    touched, owners, edges, weights, floors, is_pick, servers, levels, losses
-                )
+        if leaving == _NO_PICK or gain <= 0:
+            continue
+        is_pick[leaving], is_pick[j] = False, True
+        swaps += 1
+        if leaving == spare:
+            spares.next_of_class[classes[j]] += 1
+        for changed in (np.int64(leaving), j):
+            _serve_again(
+                edges.rows[edges.starts[changed] : edges.starts[changed + 1]], graph, state
+            )
     return swaps
+
+
+@helper
+def _price(j: int, edges: Edges, weights: Array, state: _State, relief: Array) -> float:
+    """Return the candidate's gain, and add to `relief` by how much it lowers each pick's loss."""
+    gain = 0.0
+    for e in range(edges.starts[j], edges.starts[j + 1]):
+        i, distance = edges.rows[e], edges.distances[e]
+        first, second = state.levels[i, 0], state.levels[i, 1]
+        if distance < second:
+            gain += weights[i] * max(first - distance, 0.0)
+            relief[state.servers[i, 0]] += weights[i] * (second - max(distance, first))
+    return gain
+
+
+@helper
+def _may_replace(j: int, pick: int, classes: Array, costs: Array, is_pick: Array) -> bool:
+    is_real = pick != _NO_PICK and is_pick[pick]
+    return is_real and classes[pick] == classes[j] and costs[pick] >= costs[j]

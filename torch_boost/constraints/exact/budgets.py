@@ -2,14 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._inputs import like, to_numpy, wide_dtype
+from ..._support.arrays import Array, like, to_numpy, wide_dtype
 from . import budgets_cpu, budgets_device
+
+_DEVICE_TOLERANCE = 1e-4  # relative; an equality that a device misses by more has no solution
+
+
+class Coordinates(NamedTuple):
+    """Each coordinate's group, cost and upper bound."""
+
+    labels: Array
+    weights: Array
+    upper: Array
 
 
 @dataclass
@@ -17,41 +27,42 @@ class Groups:
     """The layout of the budgets. No labels means one group, and no weights means all 1."""
 
     count: int
-    labels: np.ndarray | None
-    weights: np.ndarray | None
-    upper: np.ndarray | float
+    labels: Array | None
+    weights: Array | None
+    upper: Array | float
     equal: bool
 
-    def arrays(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def arrays(self, n: int) -> Coordinates:
         labels = np.zeros(n, np.int64) if self.labels is None else self.labels
         weights = np.ones(n) if self.weights is None else self.weights
-        return labels, weights, np.zeros(n) + self.upper
+        return Coordinates(labels, weights, np.zeros(n) + self.upper)
 
     def tensors(self, model: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         labels, weights, upper = map(torch.from_numpy, self.arrays(model.shape[-1]))
         return labels.to(model.device), like(weights, model), like(upper, model)
 
-    def sum(self, values: np.ndarray) -> np.ndarray:
+    def sum(self, values: Array) -> Array:
         if self.labels is None:
             return values.sum(keepdims=True)
         return np.bincount(self.labels, values, self.count)
 
-    def squares(self, g: Tensor, shifts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def squares(self, g: Tensor, shifts: Array, lengths: Array) -> Array:
         """`WarmStart.normal_squares`, where `lengths` holds each group's Σ weights²."""
-        rows, compact = g.contiguous().numpy(), None if self.labels is None else self.members[0]
-        return budgets_cpu.squares(rows, compact, self.weights, shifts, self.equal, lengths)
+        rows = g.contiguous().numpy()
+        labels = None
+        if self.labels is not None:
+            labels, _, _ = self.members
+        return budgets_cpu.squares(rows, labels, self.weights, shifts, self.equal, lengths)
 
-    def fill(self, g: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def fill(self, g: Array, limits: Array) -> Array:
         """Maximize ⟨g, x⟩ by filling each group in order of gain per cost."""
-        if self.labels is None and self.weights is None and np.ndim(self.upper) == 0:
-            return _fill_evenly(g, limits[0], min(float(self.upper), limits[0]), self.equal)
         labels, weights, upper = self.arrays(len(g))
         gain = np.divide(g, weights, out=np.zeros(len(g)), where=weights > 0)
         order = np.argsort(-gain)
         return budgets_cpu.fill(order, g, labels, weights, upper, limits.copy(), self.equal)
 
     @cached_property
-    def members(self) -> tuple[np.ndarray, ...]:
+    def members(self) -> tuple[Array, Array, Array]:
         """Compact labels, each coordinate's place when sorted by group, and the groups' starts."""
         assert self.labels is not None
         places = np.empty(len(self.labels), np.uint32)
@@ -60,25 +71,17 @@ class Groups:
         return self.labels.astype(np.uint32), places, starts
 
     @cached_property
-    def columns(self) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+    def columns(self) -> tuple[Array, Array] | tuple[None, None]:
         """Weights and bounds for the kernel, or nothing where one number describes them."""
         if self.weights is None and np.ndim(self.upper) == 0:
             return None, None
-        return self.arrays(np.size(self.upper if self.weights is None else self.weights))[1:]
-
-
-def _fill_evenly(g: np.ndarray, total: float, cap: float, equal: bool) -> np.ndarray:
-    """`Groups.fill` for one budget of equal items, which needs no kernel."""
-    x = np.zeros(len(g))
-    if cap > 0:
-        order = np.argsort(-g)[: int(min(total / cap, len(g))) + 1]
-        x[order] = (total - cap * np.arange(len(order))).clip(0, cap) * ((g[order] > 0) | equal)
-    return x
+        columns = self.arrays(np.size(self.upper if self.weights is None else self.weights))
+        return columns.weights, columns.upper
 
 
 def project_groups(
-    groups: Groups, y: Tensor, limits: Tensor, warm: np.ndarray | None
-) -> tuple[Tensor, np.ndarray] | None:
+    groups: Groups, y: Tensor, limits: Tensor, warm: Array | None
+) -> tuple[Tensor, Array] | None:
     """Return the projected rows and each group's shift, or None if a row has no answer."""
     n = y.shape[-1]
     shape = (y.numel() // n, groups.count)
@@ -94,7 +97,7 @@ def project_groups(
     return x, shifts
 
 
-def _solve_on_cpu(groups: Groups, y: Tensor, limits: Tensor, shifts: np.ndarray) -> Tensor | None:
+def _solve_on_cpu(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor | None:
     points = np.ascontiguousarray(y.numpy(force=True)).reshape(len(shifts), -1)
     x = np.empty(points.shape, points.dtype)
     arrays = (points, x, limits.numpy(force=True), shifts, groups.equal)
@@ -107,14 +110,13 @@ def _solve_on_cpu(groups: Groups, y: Tensor, limits: Tensor, shifts: np.ndarray)
     return torch.from_numpy(x.reshape(y.shape)) if solved else None
 
 
-def _solve_on_device(
-    groups: Groups, y: Tensor, limits: Tensor, shifts: np.ndarray
-) -> Tensor | None:
+def _solve_on_device(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor | None:
     work = y.detach().reshape(len(shifts), -1).to(wide_dtype(y.device))
     layout = budgets_device.Layout(*groups.tensors(work), like(limits.detach(), work), groups.equal)
     x, found = budgets_device.project(work, layout)
     gap = (layout.sums(x * layout.weights) - layout.limits).abs() * groups.equal
-    if not (work < torch.inf).all() & (gap <= 1e-4 * layout.limits).all():
+    is_solved = (work < torch.inf).all() & (gap <= _DEVICE_TOLERANCE * layout.limits).all()
+    if not is_solved:
         return None
     shifts[:] = to_numpy(found)
     return x.to(y.dtype)
@@ -132,7 +134,7 @@ class _Differentiate(torch.autograd.Function):
         return x.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         free, tight, labels, weights = ctx.saved_tensors
         normal = weights * free
         zeros = grad.new_zeros(tight.shape)

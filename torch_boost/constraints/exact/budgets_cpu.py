@@ -5,24 +5,42 @@ the right piece; a bracket keeps it safe. Sums are in float64 whatever the input
 is None they are all 1 and every upper bound is `cap`.
 """
 
-from typing import Any
+import math
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._jit import borrowing, helper, kernel, reduction
+from ..._support.arrays import Array
+from ..._support.jit import borrowing, helper, kernel, reduction
 
-Array = np.ndarray
+# An array, or None where the module's docstring says so. Numba compiles each case by itself and
+# drops the other branch, which a type checker cannot follow.
+ArrayOrNone: TypeAlias = Any
+
 _EPS = float(np.finfo(np.float64).eps)
 _HUGE = float(np.finfo(np.float64).max)
-_SOLVED, _OUT_OF_DIGITS, _FAILED = 0, 1, 2
-_BLOCK = 512
+_SOLVED, _OUT_OF_DIGITS, _FAILED = 0, 1, 2  # how a search for the shift ends
+_BLOCK = 512  # entries that are summed in any order; the blocks' sums are compensated
+_EXTRA_ROUNDINGS = 4  # in a spend, besides one for each term of a block
+_LONG = 16_384  # entries; from here on, saving a pass is worth some extra work
 _SAMPLE_STRIDE = 61  # a prime, so that periodic data is still sampled evenly
-_SAMPLE_FROM = 16_384
+_SINGLE_BYTES, _SINGLE_TOLERANCE = 4, 2.0**-25  # a float32, and half of its rounding error
+_FULL_TOLERANCE = 1e-12  # relative; by which entries at their bounds may miss an equality
+_MOST_TRIALS = 4400  # enough to gallop and bisect across all of float64
+_MOST_SUBTRACTIONS = 40  # each gains 53 bits, and float64 spans about 2,100
+_FIRST_GALLOP = 0.5
+_SLOW_PROGRESS = 0.75  # a Newton step that leaves more of the gap gives way to bisection
 
 
 @reduction
 def _spend_on(
-    y: Array, weights: Any, upper: Any, cap: float, shift: float, start: int, stop: int
+    y: Array,
+    weights: ArrayOrNone,
+    upper: ArrayOrNone,
+    cap: float,
+    shift: float,
+    start: int,
+    stop: int,
 ) -> tuple[float, float]:
     spend = slope = 0.0
     for j in range(np.uint64(start), np.uint64(stop)):  # unsigned, so no check for negative j
@@ -37,7 +55,9 @@ def _spend_on(
 
 
 @helper
-def _spend(y: Array, weights: Any, upper: Any, cap: float, shift: float) -> tuple[float, float]:
+def _spend(
+    y: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float, shift: float
+) -> tuple[float, float]:
     """The spend at `shift`, and minus its slope. NaN in y gives NaN."""
     # The terms share the low bits of the shift, so the errors of one long sum would not cancel.
     spend = slope = lost = 0.0
@@ -45,11 +65,12 @@ def _spend(y: Array, weights: Any, upper: Any, cap: float, shift: float) -> tupl
         part, rate = _spend_on(y, weights, upper, cap, shift, start, min(start + _BLOCK, len(y)))
         lost += part - ((spend + part) - spend)
         spend, slope = spend + part, slope + rate
-    return spend + lost if spend < np.inf else spend, slope
+    return (spend + lost if spend < np.inf else spend), slope
 
 
 @helper
-def _room(y: Array, weights: Any, upper: Any, cap: float) -> float:
+def _room(y: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float) -> float:
+    """The most that the entries which are not masked can spend."""
     room = 0.0
     for j in range(len(y)):
         w = 1.0 if weights is None else weights[j]
@@ -58,52 +79,63 @@ def _room(y: Array, weights: Any, upper: Any, cap: float) -> float:
     return room
 
 
+@helper
+def _tolerance(y: Array, total: float) -> float:
+    """By how much the spend may miss `total`."""
+    if y.itemsize == _SINGLE_BYTES and len(y) >= _LONG:  # saves a pass that float32 could not show
+        return _SINGLE_TOLERANCE * total
+    return (_EXTRA_ROUNDINGS + min(len(y), _BLOCK)) * _EPS * total  # what summing a block can lose
+
+
 @borrowing
 def _find_shift(
-    y: Array, weights: Any, upper: Any, cap: float, total: float, floor: float, shift: float
+    y: Array,
+    weights: ArrayOrNone,
+    upper: ArrayOrNone,
+    cap: float,
+    total: float,
+    least_shift: float,
+    shift: float,
 ) -> tuple[float, int]:
-    """Search from `shift` for the τ ≥ floor that spends `total`; `floor` if that spends less."""
+    """Search from `shift` for the τ that spends `total`; `least_shift` if that spends less."""
     if total == 0:
         return _HUGE, _SOLVED
-    tolerance = (4 + min(len(y), _BLOCK)) * _EPS * total  # what summing a block can lose
-    if y.itemsize == 4 and len(y) >= _SAMPLE_FROM:  # saves a pass that float32 could not show
-        tolerance = 2.0**-25 * total
-    low, high, stride, previous_gap = -np.inf, np.inf, 0.25, np.inf
-    shift = max(shift, floor)
-    for _ in range(4400):  # enough to gallop and bisect across all of float64
+    tolerance = _tolerance(y, total)
+    low, high = -np.inf, np.inf  # the bracket around τ
+    gallop, previous_gap = _FIRST_GALLOP, np.inf
+    shift = max(shift, least_shift)
+    for _ in range(_MOST_TRIALS):
         spend, slope = _spend(y, weights, upper, cap, shift)
         gap = spend - total
-        if abs(gap) <= tolerance or (gap < 0 and shift == floor):
+        if abs(gap) <= tolerance or (gap < 0 and shift == least_shift):
             return shift, _SOLVED
-        if gap > 0:
-            low = shift
-        elif gap < 0:
-            high = shift
-        else:
+        if math.isnan(gap):
             break
-        following = shift + gap / slope
+        low, high = (shift, high) if gap > 0 else (low, shift)
+
+        following = shift + gap / slope  # Newton's step
         if following == shift:
             return shift, _OUT_OF_DIGITS
         if low > -np.inf and high < np.inf:
-            if not low < following < high or abs(gap) > 0.75 * previous_gap:
-                following = low / 2 + high / 2
-                if not low < following < high:
-                    return shift, _OUT_OF_DIGITS
-        elif not abs(following) < np.inf:
-            if (
-                gap < 0
-                and floor == -np.inf
-                and _room(y, weights, upper, cap) <= spend * (1 + 1e-12)
-            ):
-                return shift, _SOLVED if gap > -1e-12 * total else _FAILED
-            stride = max(2 * stride, abs(shift))
-            following = min(max(shift + (stride if gap > 0 else -stride), -_HUGE), _HUGE)
-        shift, previous_gap = max(following, floor), abs(gap)
+            is_useful = low < following < high and abs(gap) <= _SLOW_PROGRESS * previous_gap
+            following = following if is_useful else low / 2 + high / 2
+            if not low < following < high:
+                return shift, _OUT_OF_DIGITS
+        elif not abs(following) < np.inf:  # the spend is flat here, so gallop to where it is not
+            wants_more = gap < 0 and least_shift == -np.inf
+            if wants_more and _room(y, weights, upper, cap) <= spend * (1 + _FULL_TOLERANCE):
+                return shift, _SOLVED if gap > -_FULL_TOLERANCE * total else _FAILED
+            gallop = max(gallop, abs(shift))
+            following = min(max(shift + (gallop if gap > 0 else -gallop), -_HUGE), _HUGE)
+            gallop *= 2
+        shift, previous_gap = max(following, least_shift), abs(gap)
     return shift, _FAILED
 
 
 @helper
-def _write(y: Array, x: Array, weights: Any, upper: Any, cap: float, shift: float) -> bool:
+def _write(
+    y: Array, x: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float, shift: float
+) -> bool:
     """Write the clipped point; False if y has NaN or +inf."""
     invalid = False
     for j in range(len(y)):
@@ -119,40 +151,42 @@ def _write(y: Array, x: Array, weights: Any, upper: Any, cap: float, shift: floa
 def _project(
     y: Array,
     x: Array,
-    weights: Any,
-    upper: Any,
+    weights: ArrayOrNone,
+    upper: ArrayOrNone,
     cap: float,
     total: float,
     equal: bool,
     shift: float,
 ) -> float:
     """Project one budget into `x` and return its shift, or NaN on failure."""
-    floor = -np.inf if equal else 0.0
+    least_shift = -np.inf if equal else 0.0
     start = shift if abs(shift) < _HUGE else 0.0
-    shift, status = _find_shift(y, weights, upper, cap, total, floor, start)
+    shift, status = _find_shift(y, weights, upper, cap, total, least_shift, start)
     if status == _SOLVED:
         return shift if _write(y, x, weights, upper, cap, shift) else np.nan
     # The shift is too large to be held as exactly as x needs: subtract it and solve for the rest.
     rest, part = y.astype(np.float64), shift
-    for _ in range(40):
+    for _ in range(_MOST_SUBTRACTIONS):
         if status != _OUT_OF_DIGITS:
             break
         for j in range(len(y)):
             rest[j] -= part if weights is None else part * weights[j]
-        floor -= part
-        part, status = _find_shift(rest, weights, upper, cap, total, floor, 0.0)
+        least_shift -= part
+        part, status = _find_shift(rest, weights, upper, cap, total, least_shift, 0.0)
         shift += part
     return shift if status == _SOLVED and _write(rest, x, weights, upper, cap, part) else np.nan
 
 
 def _guess_shift(
-    y: Array, weights: Any, upper: Any, cap: float, total: float, equal: bool
+    y: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float, total: float, equal: bool
 ) -> float:
     """Solve on a sample, which saves most of a cold start's passes over a long vector."""
     sample = (
         None if part is None else part[::_SAMPLE_STRIDE].copy() for part in (y, weights, upper)
     )
-    return _find_shift(*sample, cap, total / _SAMPLE_STRIDE, -np.inf if equal else 0.0, 0.0)[0]
+    least_shift = -np.inf if equal else 0.0
+    shift, _ = _find_shift(*sample, cap, total / _SAMPLE_STRIDE, least_shift, 0.0)
+    return shift
 
 
 def project_budget(
@@ -161,24 +195,28 @@ def project_budget(
     limits: Array,
     shifts: Array,
     equal: bool,
-    weights: Any,
-    upper: Any,
+    weights: ArrayOrNone,
+    upper: ArrayOrNone,
     cap: float,
 ) -> bool:
     """Project each row of `y` into `x`. `shifts` holds warm starts (or NaN) and is updated.
 
     The rare cases have kernels of their own, so that they compile only when they are met.
     """
-    for row in np.flatnonzero(np.isnan(shifts)).tolist() if y.shape[1] >= _SAMPLE_FROM else ():
-        shifts[row] = _guess_shift(y[row], weights, upper, cap, limits[row % len(limits), 0], equal)
+    if y.shape[1] >= _LONG:
+        for row in np.flatnonzero(np.isnan(shifts)).tolist():
+            total = limits[row % len(limits), 0]
+            shifts[row] = _guess_shift(y[row], weights, upper, cap, total, equal)
     row = 0
-    while (row := _project_rows(row, y, x, limits, shifts, equal, weights, upper, cap)) < len(y):
+    while True:
+        row = _project_rows(row, y, x, limits, shifts, equal, weights, upper, cap)
+        if row == len(y):
+            return True
         total = limits[row % len(limits), 0]
         shifts[row] = _project(y[row], x[row], weights, upper, cap, total, equal, shifts[row, 0])
         if np.isnan(shifts[row, 0]):
             return False
         row += 1
-    return True
 
 
 @borrowing
@@ -189,15 +227,16 @@ def _project_rows(
     limits: Array,
     shifts: Array,
     equal: bool,
-    weights: Any,
-    upper: Any,
+    weights: ArrayOrNone,
+    upper: ArrayOrNone,
     cap: float,
 ) -> int:
-    """Returns the first row that needs `_project`, or the number of rows."""
+    """Project the rows from `first` on. Return the first that needs `_project`, or their number."""
+    least_shift = -np.inf if equal else 0.0
     for row in range(first, len(y)):
-        total, start = limits[row % len(limits), 0], shifts[row, 0]
-        start, floor = start if abs(start) < _HUGE else 0.0, -np.inf if equal else 0.0
-        shift, status = _find_shift(y[row], weights, upper, cap, total, floor, start)
+        total = limits[row % len(limits), 0]
+        start = shifts[row, 0] if abs(shifts[row, 0]) < _HUGE else 0.0
+        shift, status = _find_shift(y[row], weights, upper, cap, total, least_shift, start)
         if status != _SOLVED or not _write(y[row], x[row], weights, upper, cap, shift):
             return row
         shifts[row, 0] = shift
@@ -216,38 +255,52 @@ def project_partition(
     starts: Array,
 ) -> bool:
     """Like `project_budget`. Sorted to `places`, group g lies from starts[g] to starts[g + 1]."""
-    floor = -np.inf if equal else 0.0
+    least_shift = -np.inf if equal else 0.0
     for row in range(len(y)):
-        source, target, found, totals = y[row], x[row], shifts[row], limits[row % len(limits)]
+        row_shifts, totals = shifts[row], limits[row % len(limits)]
+        source = y[row]
+        by_group = x[row]  # the sorted copy of y is held where the answer will go
         for j in range(len(source)):
-            target[places[j]] = source[j]
+            by_group[places[j]] = source[j]
         shift, all_solved = 0.0, True
-        for group in range(len(found)):
-            start = found[group] if abs(found[group]) < _HUGE else shift if shift < _HUGE else 0.0
-            part = target[starts[group] : starts[group + 1]]
-            shift, status = _find_shift(part, None, None, 1.0, totals[group], floor, start)
-            found[group] = shift
+        for group in range(len(row_shifts)):
+            neighbors_shift = shift if shift < _HUGE else 0.0  # a fair start, if there is no other
+            start = row_shifts[group] if abs(row_shifts[group]) < _HUGE else neighbors_shift
+            part = by_group[starts[group] : starts[group + 1]]
+            shift, status = _find_shift(part, None, None, 1.0, totals[group], least_shift, start)
+            row_shifts[group] = shift
             all_solved &= status == _SOLVED
         if all_solved:
-            if not _write_groups(source, target, labels, found):
-                return False
-            continue
-        projected = np.empty_like(target)
-        for group in range(len(found)):
-            span = slice(starts[group], starts[group + 1])
-            found[group] = _project(
-                target[span], projected[span], None, None, 1.0, totals[group], equal, found[group]
-            )
-            if np.isnan(found[group]):
-                return False
-        for j in range(len(source)):
-            target[j] = projected[places[j]]
+            is_valid = _write_groups(source, x[row], labels, row_shifts)
+        else:
+            is_valid = _project_each_group(by_group, totals, row_shifts, equal, places, starts)
+        if not is_valid:
+            return False
+    return True
+
+
+@kernel
+def _project_each_group(
+    values: Array, totals: Array, shifts: Array, equal: bool, places: Array, starts: Array
+) -> bool:
+    """For huge shifts. Replace `values`, sorted by group, by their projection in the old order."""
+    projected = np.empty_like(values)
+    for group in range(len(shifts)):
+        span = slice(starts[group], starts[group + 1])
+        shifts[group] = _project(
+            values[span], projected[span], None, None, 1.0, totals[group], equal, shifts[group]
+        )
+        if np.isnan(shifts[group]):
+            return False
+    for j in range(len(values)):
+        values[j] = projected[places[j]]
     return True
 
 
 @kernel
 def _write_groups(y: Array, x: Array, labels: Array, shifts: Array) -> bool:
     # Two loops, because only the second can be vectorised.
+    """Like `_write`, with the shift of each entry's group."""
     invalid, nearby = False, np.empty(_BLOCK)
     for start in range(0, len(y), _BLOCK):
         size, first = np.uint64(min(_BLOCK, len(y) - start)), np.uint64(start)
@@ -278,12 +331,14 @@ def fill(
 
 @reduction
 def squares(
-    g: Array, labels: Any, weights: Any, shifts: Array, equal: bool, lengths: Array
+    g: Array, labels: ArrayOrNone, weights: ArrayOrNone, shifts: Array, equal: bool, lengths: Array
 ) -> Array:
     """Each row's squared length, and that of its part normal to the tight groups."""
     result = np.zeros((len(g), 2))
     for row in range(len(g)):
-        values, sums, single, total = g[row], np.zeros(len(lengths)), 0.0, 0.0
+        values, sums = g[row], np.zeros(len(lengths))
+        total = 0.0
+        single = 0.0  # the sum of a lone group, which is quicker outside the array
         for j in range(len(values)):
             value = np.float64(values[j])
             total += value * value

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._inputs import quotient
+from ..._support.arrays import quotient
 
 
 class Layout(NamedTuple):
@@ -47,32 +47,36 @@ def project(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
         return x, layout.sums(x * weights) - layout.limits
 
     excess = point_and_excess(torch.zeros_like(layout.limits))[1]
-    side = excess.sign() if layout.equal else excess.sign().clamp_min(0)
-    bits = torch.zeros_like(side, dtype=torch.int64 if y.element_size() == 8 else torch.int32)
-    for place in reversed(range(8 * y.element_size() - 1)):
+    side = excess.sign() if layout.equal else excess.sign().clamp_min(0)  # the sign of τ
+    bits = torch.zeros_like(side, dtype=torch.int64 if y.dtype == torch.float64 else torch.int32)
+    for place in reversed(range(torch.finfo(y.dtype).bits - 1)):
         trial = bits + (1 << place)
         shift = trial.view(y.dtype)
         is_short = side * point_and_excess(side * shift)[1] > 0
         bits = torch.where(is_short & shift.isfinite(), trial, bits)
     near, far = (side * whole.view(y.dtype).nan_to_num() for whole in (bits, bits + 1))
-    (x_near, over), (x_far, under) = point_and_excess(near), point_and_excess(far)
+    x_near, over = point_and_excess(near)
+    x_far, under = point_and_excess(far)
     share = layout.spread(quotient(over, over - under).clamp(0, 1))
     return x_near.lerp(x_far, share), far
 
 
 def fill(g: Tensor, layout: Layout) -> Tensor:
-    """Maximize ⟨g, x⟩ by filling each group in order of gain per cost."""
+    """`budgets_cpu.fill` without its loop: each entry gets what those before it have left."""
     weights = layout.weights
-    caps = layout.caps() * ((g > 0) | (layout.equal & (weights > 0)))
-    order = quotient(g, weights).argsort(dim=1, descending=True, stable=True)
-    order = order.gather(1, layout.labels[order].argsort(dim=1, stable=True))
-    wanted = layout.sums(caps * weights)
-    ends = layout.spread(layout.limits + wanted.cumsum(1) - wanted).expand_as(g)
-    costs = (caps * weights).gather(1, order)
-    spent_before = torch.zeros_like(g).scatter(1, order, costs.cumsum(1) - costs)
-    return torch.where(
-        weights > 0, caps.minimum((ends - spent_before).clamp_min(0) / weights), caps
-    )
+    is_wanted = (g > 0) | (layout.equal & (weights > 0))
+    caps = layout.caps() * is_wanted
+    costs = caps * weights
+    by_gain = quotient(g, weights).argsort(dim=1, descending=True, stable=True)
+    order = by_gain.gather(1, layout.labels[by_gain].argsort(dim=1, stable=True))  # by group first
+
+    # One running sum passes through all groups, so each limit is raised by the groups before it.
+    ordered_costs = costs.gather(1, order)
+    spent_before = torch.zeros_like(g).scatter(1, order, ordered_costs.cumsum(1) - ordered_costs)
+    group_costs = layout.sums(costs)
+    limits = layout.spread(layout.limits + group_costs.cumsum(1) - group_costs).expand_as(g)
+    affordable = (limits - spent_before).clamp_min(0) / weights
+    return torch.where(weights > 0, caps.minimum(affordable), caps)
 
 
 def normal_squares(g: Tensor, shifts: Tensor, layout: Layout) -> Tensor:

@@ -1,24 +1,39 @@
 """Projection onto a polytope: picks the solver for its size, and differentiates the answer."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..._inputs import to_numpy
-from ..._jit import kernel
+from ..._support.arrays import Array, to_numpy
+from ..._support.jit import kernel
 from ..form import LinearForm, least_squares
+from .direction import DAQP_INFINITY, DAQP_SOLVED
 from .dual_newton import DualNewton
 from .row_by_row import project_row_by_row
 
-Array = np.ndarray
-_DAQP_FIRST_UP_TO = 80
-_DAQP_SECOND_UP_TO = 1_000
-_DAQP_EQUALITY = 5
-_DAQP_INFINITY = 1e30
+_DAQP_FIRST_UP_TO = 80  # coordinates; up to here DAQP is quicker than Newton's method
+_DAQP_SECOND_UP_TO = 1_000  # coordinates or rows; up to here it is quicker than the general QP
+_DAQP_EQUALITY = 5  # its code for such a row
+_DAQP_TOLERANCE = 1e-13
+
+
+class _DaqpLimits(NamedTuple):
+    """The bounds of each coordinate, followed by those of each row."""
+
+    above: Array
+    below: Array
+
+
+class _Face(NamedTuple):
+    """For each projected point, the entries that can move and the rows that hold them."""
+
+    is_free: Array
+    is_tight: Array
 
 
 class PolytopeProjector:
@@ -30,41 +45,40 @@ class PolytopeProjector:
         self.target = rhs.numpy() / form.norms
         self.newton = DualNewton(form.unit, form.equal)
         self.small = n <= _DAQP_FIRST_UP_TO and m * n <= _DAQP_SECOND_UP_TO**2
-        self.dense: tuple[np.ndarray, ...] | None = None
         self.limits = self._daqp_limits(self.target[0], form.lower, form.upper)
 
-    def __call__(
-        self, y: Tensor, rhs: Tensor, warm: np.ndarray | None
-    ) -> tuple[Tensor, np.ndarray] | None:
+    def __call__(self, y: Tensor, rhs: Tensor, warm: Array | None) -> tuple[Tensor, Array] | None:
         """Return the projected rows and their duals, or None if a row has no answer."""
         points = y.numpy(force=True)
-        targets = self.target if rhs is self.rhs else to_numpy(rhs) / self.form.norms
+        has_own_rhs = rhs is self.rhs
+        targets = self.target if has_own_rhs else to_numpy(rhs) / self.form.norms
         m, n = self.shape
         rows = points.reshape(-1, n)
         x, duals = np.empty(rows.shape, rows.dtype), np.empty((len(rows), m))
         if warm is not None and warm.shape != duals.shape:
             warm = None
-        for index in range(len(rows)):
-            point, target = rows[index], targets[index % len(targets)]
-            limits = self.limits if rhs is self.rhs else None
-            if self.form.is_uneven or not (
-                self.small and limits and self._daqp(point, limits, x[index], duals[index])
-            ):
-                start = None if warm is None else warm[index]
-                if not self._solve(point, target, start, x[index], duals[index]):
-                    return None
+        has_shortcut = self.small and has_own_rhs and not self.form.is_uneven
+        for i in range(len(rows)):
+            if has_shortcut and self._daqp(rows[i], self.limits, x[i], duals[i]):
+                continue
+            start = None if warm is None else warm[i]
+            if not self._solve(rows[i], targets[i % len(targets)], start, x[i], duals[i]):
+                return None
         result = torch.from_numpy(x.reshape(points.shape))
         if not y.is_cpu:
             result = result.to(y.device)
         if (y.requires_grad or rhs.requires_grad) and torch.is_grad_enabled():
-            lower, upper = (bound.astype(x.dtype) for bound in (self.form.lower, self.form.upper))
-            face = (x > lower) & (x < upper) & (rows > -np.inf), (duals > 0) | self.form.equal
+            face = self._face(rows, x, duals)
             result = _Differentiate.apply(y, rhs.expand(len(x), m), result, self.form, face)
         return result, duals
 
-    def _solve(
-        self, y: np.ndarray, target: np.ndarray, warm: Any, x: np.ndarray, duals: np.ndarray
-    ) -> bool:
+    def _face(self, y: Array, x: Array, duals: Array) -> _Face:
+        lower, upper = self.form.lower.astype(x.dtype), self.form.upper.astype(x.dtype)
+        return _Face((x > lower) & (x < upper) & (y > -np.inf), (duals > 0) | self.form.equal)
+
+    # Each of these writes one row's answer into `x` and `duals`, and returns whether it found one.
+
+    def _solve(self, y: Array, target: Array, warm: Array | None, x: Array, duals: Array) -> bool:
         """The general path: masks, changed right-hand sides, and a second solver to try."""
         y, lower, upper = y.astype(np.float64), self.form.lower, self.form.upper
         if not np.isfinite(y).all():
@@ -76,60 +90,66 @@ class PolytopeProjector:
             return self._solve_uneven(y, target, lower, upper, x, duals)
         if self.small and self._daqp(y, self._daqp_limits(target, lower, upper), x, duals):
             return True
-        if (found := self.newton.solve(y, target, lower, upper, warm)) is not None:
+        found = self.newton.solve(y, target, lower, upper, warm)
+        if found is not None:
             x[:], duals[:] = found
             return True
-        return (
-            not self.small
-            and max(self.shape) <= _DAQP_SECOND_UP_TO
-            and self._daqp(y, self._daqp_limits(target, lower, upper), x, duals)
-        )
+        is_middling = not self.small and max(self.shape) <= _DAQP_SECOND_UP_TO
+        return is_middling and self._daqp(y, self._daqp_limits(target, lower, upper), x, duals)
 
     def _solve_uneven(
         self, y: Array, target: Array, lower: Array, upper: Array, x: Array, duals: Array
     ) -> bool:
         """The solvers' tolerances follow the largest entries, so each answer is checked again."""
-        form, point = self.form, np.empty(len(y))
-        limits = self._daqp_limits(target, lower, upper)
-        for solve in (
-            lambda: (point, duals) if self.small and self._daqp(y, limits, point, duals) else None,
-            lambda: self.newton.solve(y, target, lower, upper, None),
-            lambda: project_row_by_row(form.unit, form.equal, y, target, lower, upper),
-        ):
-            if (found := solve()) is not None and form.holds(found[0], target * form.norms):
+        form = self.form
+
+        def answers() -> Iterator[tuple[Array, Array] | None]:
+            point = np.empty(len(y))
+            if self.small and self._daqp(y, self._daqp_limits(target, lower, upper), point, duals):
+                yield point, duals
+            yield self.newton.solve(y, target, lower, upper, None)
+            yield project_row_by_row(form.unit, form.equal, y, target, lower, upper)
+
+        for found in answers():
+            if found is not None and form.holds(found[0], target * form.norms):
                 x[:], duals[:] = found
                 return True
         return False
 
-    def _daqp_limits(self, target: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Any:
-        above = np.concatenate([upper, target])
-        below = np.concatenate([lower, np.where(self.form.equal, target, -np.inf)])
-        return above.clip(max=_DAQP_INFINITY), below.clip(min=-_DAQP_INFINITY)
-
-    def _daqp(self, y: np.ndarray, limits: Any, x: np.ndarray, duals: np.ndarray) -> bool:
-        if self.dense is None:
-            unit, n = self.form.unit, self.shape[1]
-            kinds = np.r_[np.zeros(n), self.form.equal * _DAQP_EQUALITY].astype(np.int32)
-            matrix = np.ascontiguousarray(unit.toarray() if sp.issparse(unit) else unit)
-            self.dense = np.eye(n), matrix, kinds
-        identity, matrix, kinds = self.dense
+    def _daqp(self, y: Array, limits: _DaqpLimits, x: Array, duals: Array) -> bool:
+        identity, matrix, kinds = self._daqp_problem
         cost = np.negative(y, dtype=np.float64)
         found, _, status, info = daqp.solve(
-            identity, cost, matrix, *limits, kinds, primal_tol=1e-13
+            identity, cost, matrix, *limits, kinds, primal_tol=_DAQP_TOLERANCE
         )
-        return status == 1 and _accept(cost, found, info["lam"], matrix, *limits, x, duals)
+        if status != DAQP_SOLVED:
+            return False
+        return _accept(cost, found, info["lam"], matrix, *limits, x, duals)
+
+    def _daqp_limits(self, target: Array, lower: Array, upper: Array) -> _DaqpLimits:
+        above = np.concatenate([upper, target])
+        below = np.concatenate([lower, np.where(self.form.equal, target, -np.inf)])
+        return _DaqpLimits(above.clip(max=DAQP_INFINITY), below.clip(min=-DAQP_INFINITY))
+
+    @cached_property
+    def _daqp_problem(self) -> tuple[Array, Array, Array]:
+        """The Hessian, the dense rows, and the kind of each limit."""
+        unit, n = self.form.unit, self.shape[1]
+        matrix = np.ascontiguousarray(unit if isinstance(unit, np.ndarray) else unit.toarray())
+        kinds = np.r_[np.zeros(n), self.form.equal * _DAQP_EQUALITY].astype(np.int32)
+        return np.eye(n), matrix, kinds
 
 
 @kernel
 def _accept(
-    cost: np.ndarray,
-    found: np.ndarray,
-    multipliers: np.ndarray,
-    matrix: np.ndarray,
-    above: np.ndarray,
-    below: np.ndarray,
-    x: np.ndarray,
-    duals: np.ndarray,
+    cost: Array,
+    found: Array,
+    multipliers: Array,
+    matrix: Array,
+    above: Array,
+    below: Array,
+    x: Array,
+    duals: Array,
 ) -> bool:
     """Put DAQP's answer exactly on its active bounds, check it, and copy it out."""
     m, n = matrix.shape
@@ -145,8 +165,9 @@ def _accept(
             load += matrix[i, j] * found[j]
             size += abs(matrix[i, j] * found[j])
         duals[i] = multipliers[n + i]
-        floor = above[n + i] if duals[i] > 0 else below[n + i]
-        if not floor - 1e-13 * size <= load <= above[n + i] + 1e-13 * size:
+        least = above[n + i] if duals[i] > 0 else below[n + i]  # a row with a dual must be tight
+        slack = _DAQP_TOLERANCE * size
+        if not least - slack <= load <= above[n + i] + slack:
             return False
     return True
 
@@ -155,14 +176,17 @@ class _Differentiate(torch.autograd.Function):
     """The free entries move within the face on which the tight rows hold."""
 
     @staticmethod
-    def forward(ctx: Any, y: Tensor, rhs: Tensor, x: Tensor, form: LinearForm, face: Any) -> Tensor:
+    def forward(
+        ctx: Any, y: Tensor, rhs: Tensor, x: Tensor, form: LinearForm, face: _Face
+    ) -> Tensor:
         ctx.form, ctx.face = form, face
         return x.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        form, (free_rows, tight_rows) = ctx.form, ctx.face
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        form = ctx.form
+        free_rows, tight_rows = ctx.face
         grad_y = to_numpy(grad).reshape(free_rows.shape) * free_rows
         grad_rhs = np.zeros(tight_rows.shape)
         for g, per_limit, free, tight in zip(grad_y, grad_rhs, free_rows, tight_rows):

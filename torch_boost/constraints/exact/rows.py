@@ -4,14 +4,13 @@ The dense ones are compiled loops: at these sizes BLAS loses more by competing w
 threads than it gains.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from ..._jit import reduction
+from ..._support.arrays import Array, Sparse
+from ..._support.jit import reduction
 
-Array = np.ndarray
+_UPDATE_COST = 6  # updating the Gram matrix for a column costs as much as building it from so many
 
 
 class DenseRows:
@@ -29,7 +28,7 @@ class DenseRows:
 
 
 class SparseRows:
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Sparse) -> None:
         self.columns = sp.csr_array(matrix.T)
 
     def times(self, x: Array) -> Array:
@@ -38,7 +37,7 @@ class SparseRows:
     def combine(self, weights: Array) -> Array:
         return self.columns @ weights
 
-    def gram(self, rows: Array, free: Array) -> Any:
+    def gram(self, rows: Array, free: Array) -> Sparse:
         block = self.columns[free][:, rows]
         return block.T @ block
 
@@ -67,6 +66,7 @@ def dense_combine(matrix: Array, weights: Array) -> Array:
 
 @reduction
 def dense_gram(matrix: Array, rows: Array, free: Array) -> Array:
+    """The products of these rows with each other, over the columns `free`."""
     size = len(rows) + len(rows) % 2
     block, gram = np.zeros((size, len(free))), np.empty((size, size))
     for i in range(len(rows)):
@@ -91,22 +91,28 @@ def dense_gram(matrix: Array, rows: Array, free: Array) -> Array:
 @reduction
 def recount(matrix: Array, counted: Array, free: Array, gram: Array) -> bool:
     """Move all rows' `gram` from the columns `counted` to `free`, unless too many differ."""
-    signs, changes = np.zeros(matrix.shape[1]), 0
+    signs = np.zeros(matrix.shape[1])  # +1 for a column that joins, and −1 for one that leaves
     for j in counted:
         signs[j] -= 1
     for j in free:
         signs[j] += 1
-    for j in range(len(signs)):
-        changes += signs[j] != 0
-    if 6 * changes > len(free):
+    changes = 0
+    for sign in signs:
+        changes += sign != 0
+    if _UPDATE_COST * changes > len(free):
         return False
-    column = np.empty(len(matrix))
     for j in range(len(signs)):
         if signs[j] != 0:
-            for i in range(len(column)):
-                column[i] = matrix[i, j]
-            for i in range(len(column)):
-                factor = signs[j] * column[i]
-                for k in range(len(column)):
-                    gram[i, k] += factor * column[k]
+            _add_outer_product(matrix, j, signs[j], gram)
     return True
+
+
+@reduction
+def _add_outer_product(matrix: Array, j: int, sign: float, gram: Array) -> None:
+    column = np.empty(len(matrix))
+    for i in range(len(column)):
+        column[i] = matrix[i, j]
+    for i in range(len(column)):
+        factor = sign * column[i]
+        for k in range(len(column)):
+            gram[i, k] += factor * column[k]

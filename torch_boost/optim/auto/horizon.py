@@ -6,19 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints import Constraint
+from ...constraints.base import Constraint
 from ..projection import extreme_rows
 from .rule import dot
 
-GAIN, LEAST_PUSH, MOST_PUSH = 0.2, -0.1, 0.5
+PUSH_GAIN = 0.2  # on the log of how far x is from where it should be by now
+PUSH_POWER = 3  # the target is nearly a subset's well before the end, which leaves time for swaps
+LEAST_PUSH, MOST_PUSH = -0.1, 0.5  # x is held back more gently than it is driven on
+_ODDS_MARGIN = 0.001  # keeps the odds of a full entry finite
+_LEAST_ODDS = 1e-9  # so that the pressure can still rank entries that are at 0
+_PRESSURE_WEIGHT = 0.01  # small, so that the pressure only breaks near ties
 
 
 class Horizon(NamedTuple):
-    """`done` of `steps` have passed, the one under way included. `haste` scales the stride."""
+    """`done` of `steps` have passed, the one under way included."""
 
     done: int
     steps: int
-    haste: float = 1.0
+    stride_factor: float = 1.0
 
     @property
     def is_reached(self) -> bool:
@@ -27,14 +32,17 @@ class Horizon(NamedTuple):
     @property
     def stride(self) -> float:
         """As a share of the set's diameter. It is the paper's online step."""
-        return self.haste / math.sqrt(self.steps)
+        return self.stride_factor / math.sqrt(self.steps)
 
     def push(self, x: Tensor, constraint: Constraint, holds_back: bool) -> Tensor:
         """The factor that steers c = ‖x‖² / Σx from the even point's to a subset's."""
-        n, left = x.shape[-1], max(1 - self.done / self.steps, 0)
-        target = constraint.extent(n).highest * max(constraint.even_share(n), 0) ** (left**3)
+        n = x.shape[-1]
+        share_left = max(1 - self.done / self.steps, 0)
+        even = max(constraint.even_share(n), 0)
+        target = constraint.extent(n).highest * even ** (share_left**PUSH_POWER)
         mass = x.abs().sum(-1, keepdim=x.ndim > 1)
-        push = (target * mass / dot(x, x)).log_().mul_(GAIN).nan_to_num_(0)
+        target_over_c = target * mass / dot(x, x)
+        push = target_over_c.log_().mul_(PUSH_GAIN).nan_to_num_(0)  # NaN where x is all zeros
         return push.clamp_(LEAST_PUSH if holds_back else 0, MOST_PUSH)
 
 
@@ -45,7 +53,8 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint, fill: bo
     left out, unless it presses on a budget or `fill` asks for as many as fit.
     """
     share = x / (constraint.extent(x.shape[-1]).highest or 1)
-    pressed = (pressure / pressure.abs().amax(-1, keepdim=True)).nan_to_num(0)
-    odds = (share.clamp_min(0) / (1.001 - share).clamp_min(0.001) + 1e-9) * (1 + 0.01 * pressed)
-    is_wanted = (share > 0.5) | (pressure > 0) | fill
-    return extreme_rows(constraint, torch.where(is_wanted, odds, share - 1))
+    odds = share.clamp_min(0) / (1 + _ODDS_MARGIN - share).clamp_min(_ODDS_MARGIN)
+    relative_pressure = (pressure / pressure.abs().amax(-1, keepdim=True)).nan_to_num(0)
+    preference = (odds + _LEAST_ODDS) * (1 + _PRESSURE_WEIGHT * relative_pressure)
+    is_wanted = (share > 1 / 2) | (pressure > 0) | fill
+    return extreme_rows(constraint, torch.where(is_wanted, preference, share - 1))

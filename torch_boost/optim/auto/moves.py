@@ -4,9 +4,9 @@ from torch import Tensor
 
 from ..base import Entries
 from ..groups import Group, as_rows, from_rows
-from ..projection import project_rows
+from ..projection import StoredDuals, project_rows
 from .horizon import Horizon, nearest_subset
-from .rule import RuleState, ascend
+from .rule import RuleState, Settings, ascend
 
 STRIDE = 0.14  # without a horizon, as a share of the set's diameter
 
@@ -16,36 +16,37 @@ def stepped(
     x: Tensor,
     grad: Tensor,
     entries: Entries,
-    factor: float,
+    *,
+    lr: float,
     carry: float,
     horizon: Horizon | None = None,
 ) -> tuple[Tensor, Entries]:
-    """Run the rule on the rows of `x`."""
-    constraint, rows, duals = group["constraint"], as_rows(group, x), entries.get("duals")
+    """Run the rule on the rows of `x`; return the new point and entries."""
     if not x.numel():
         return x, entries
-    grad = grad.to_dense() if grad.is_sparse else grad
-    flat, slope = _as_matrix(rows), _as_matrix(as_rows(group, grad.detach().to(x)))
+    constraint, rows = group["constraint"], as_rows(group, x)
+    dense_grad = grad.to_dense() if grad.is_sparse else grad
+    points = _as_matrix(rows)
+    gradients = _as_matrix(as_rows(group, dense_grad.detach().to(x)))
+    duals = entries.get("duals")
 
     def project(y: Tensor, growth: Tensor) -> Tensor:
         nonlocal duals
-        # The duals hold the pressure, so they grow with the step.
-        if not isinstance(duals, Tensor) and getattr(duals, "shape", ())[:-1] == (growth.numel(),):
-            duals = duals * growth.numpy(force=True)
-        point, duals = project_rows(
-            constraint, y if y.shape == rows.shape else y.reshape(rows.shape), duals
-        )
+        point, duals = project_rows(constraint, _shaped(y, rows), _grown(duals, growth))
         return _as_matrix(point)
 
-    stride = (horizon.stride if horizon else STRIDE) * constraint.extent(flat.shape[-1]).length
-    stride *= factor if group["maximize"] else -factor
-    push = horizon and horizon.push(flat, constraint, group["doubt"])
-    moved, state = ascend(flat, slope, _rule_state(entries, flat), stride, carry, push, project)
-    moved = moved if moved.shape == rows.shape else moved.reshape(rows.shape)
-    return from_rows(group, moved, x), entries | state._asdict() | {"duals": duals}
+    diameter = constraint.extent(points.shape[-1]).length
+    if horizon is None:
+        stride, push = STRIDE, None
+    else:
+        stride, push = horizon.stride, horizon.push(points, constraint, group["doubt"])
+    settings = Settings(stride * diameter * lr, carry, push, group["maximize"])
+    moved, state = ascend(points, gradients, _rule_state(entries, points), settings, project)
+    return from_rows(group, _shaped(moved, rows), x), entries | state._asdict() | {"duals": duals}
 
 
 def rounded(group: Group, x: Tensor, entries: Entries, fill: bool) -> Tensor:
+    """The subset that `x` is nearest to, in each of its rows."""
     rows = as_rows(group, x)
     pressure = _rule_state(entries, _as_matrix(rows)).pressure.reshape(rows.shape)
     return from_rows(group, nearest_subset(rows, pressure, group["constraint"], fill), x)
@@ -58,11 +59,25 @@ def _as_matrix(rows: Tensor) -> Tensor:
     return rows.reshape(-1) if rows.numel() == rows.shape[-1] else rows.flatten(end_dim=-2)
 
 
+def _shaped(values: Tensor, rows: Tensor) -> Tensor:
+    """The reverse of `_as_matrix`. Even a reshape that changes nothing would cost time."""
+    return values if values.shape == rows.shape else values.reshape(rows.shape)
+
+
+def _grown(duals: StoredDuals, growth: Tensor) -> StoredDuals:
+    """A warm start holds the pressure, so it grows with it. A device's projection needs none."""
+    if duals is None or isinstance(duals, Tensor):
+        return duals
+    has_a_row_for_each = getattr(duals, "shape", ())[:-1] == (growth.numel(),)
+    return duals * growth.numpy(force=True) if has_a_row_for_each else duals
+
+
 def _rule_state(entries: Entries, x: Tensor) -> RuleState:
+    """The state among `entries`, on the device of x; a fresh one if none there fits x."""
     move = entries.get("move")
     if move is None or (move.shape, move.dtype) != (x.shape, x.dtype):
         return RuleState.start(x)
-    state = RuleState(*map(entries.__getitem__, RuleState._fields))
-    if move.device == x.device:
-        return state
-    return RuleState(state.step, *(tensor.to(x.device) for tensor in state[1:]))  # type: ignore[union-attr]
+    step, *tensors = (entries[name] for name in RuleState._fields)
+    if move.device != x.device:
+        tensors = [tensor.to(x.device) for tensor in tensors]
+    return RuleState(step, *tensors)

@@ -6,23 +6,26 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from ..._inputs import integer
-from ..._jit import untraced
+from ..._support.inputs import integer
+from ..._support.torch_modes import untraced
 from ...constraints import Constraint
 from ...constraints.builtin import BuiltIn
 from .. import checkpoint
-from ..base import ProjectedOptimizer, Updates
+from ..base import ProjectedOptimizer, States, Update, Updates
+from ..checkpoint import Saved
 from ..draws import Draws
 from ..feedback import Feedback, ScoutQuery
-from ..groups import Group, is_frozen
+from ..groups import Group, Member, is_frozen
 from ..query import Target
 from ..wrapping import check_plain, needs_closure
 from . import others as driven
 from .horizon import Horizon
 from .moves import rounded, stepped
-from .scout import ROUNDS_TO_WIN, Contest, Role, role_of
+from .scout import ITERATES_TURN, ROUNDS_TO_WIN, Contest, Role, Turn, turn_of
 
-CARRY, SCOUT_CARRY = 0.99, 0.8  # the scout has a tenth of the rounds, and must forget sooner
+CARRY = 0.99  # the share of the pressure that the rule applies again
+SCOUT_CARRY = 0.8  # the scout has a tenth of the rounds, and must forget sooner
+DELAY_POWER = 0.25  # less than the paper's square root, because the pace answers an overshoot too
 
 
 class AutoBoost(ProjectedOptimizer):
@@ -78,9 +81,9 @@ class AutoBoost(ProjectedOptimizer):
         maximize: bool = False,
         seed: int | None = None,
     ) -> None:
-        self.others = others if others is None else check_plain(others, "others")
+        self.others = None if others is None else check_plain(others, "others")
         self._contest = Contest()
-        self._start(Draws.start(gamma, monotone, 1, seed), None)
+        self._start(Draws.start(gamma, monotone, samples=1, seed=seed), tau=None)
         settings = {"boost": None, "doubt": True, "maximize": bool(maximize)}
         self._start_groups(params, constraint, lr, dim=dim, subset_by=subset_by, **settings)
         if others is not None:
@@ -92,12 +95,12 @@ class AutoBoost(ProjectedOptimizer):
     @property
     def scouting(self) -> bool:
         """Whether the coming step is the scout's, so that its loss is not the iterate's."""
-        return self._role(self.draws.round)[0] is not Role.CLIMB
+        return self._turn(self.draws.round).role is not Role.CLIMB
 
     @property
     def scouted(self) -> bool:
         """Whether the last step was the scout's."""
-        return self._role(self.draws.round - 1)[0] is not Role.CLIMB
+        return self._turn(self.draws.round - 1).role is not Role.CLIMB
 
     @property
     def scout_wins(self) -> int:
@@ -122,11 +125,12 @@ class AutoBoost(ProjectedOptimizer):
 
     # Where a round takes its gradient.
 
-    def _role(self, round: int) -> tuple[Role, int]:
-        role = role_of(round, self.draws.seed)
-        return role if role[0] is Role.CLIMB or self._scouts(round) else (Role.CLIMB, 0)
+    def _turn(self, round: int) -> Turn:
+        """The scout's rounds go to the iterate when no parameter has a scout."""
+        turn = turn_of(round, self.draws.seed)
+        return turn if turn.role is Role.CLIMB or self._scouts(round) else ITERATES_TURN
 
-    def _scouts(self, round: int) -> list[tuple[Group, Tensor]]:
+    def _scouts(self, round: int) -> list[Member]:
         """The parameters that have a scout. It needs time to win, and stops at the horizon."""
 
         def has_time(group: Group, param: Tensor) -> bool:
@@ -134,34 +138,43 @@ class AutoBoost(ProjectedOptimizer):
             # By rounds, as a gate's count of batches changes between `train()` and `step()`.
             return horizon is None or max(round, ROUNDS_TO_WIN) < horizon.steps
 
-        return [pair for pair in self._boosted() if has_time(*pair)]
+        return [(group, param) for group, param in self._boosted() if has_time(group, param)]
 
     def _horizon(self, group: Group, param: Tensor, round: int) -> Horizon | None:
         if group.get("subset_by") is not None:
             return Horizon(round, integer(group["subset_by"], "subset_by"))
         gate = self.gates.owner(param)
-        return gate and Horizon(gate.batches, gate.steps, gate.haste)  # type: ignore[return-value]
+        return None if gate is None else Horizon(gate.batches, gate.steps, gate.stride_factor)
 
     def targets(self, stratum: int | None = None) -> dict[Tensor, Target]:
         targets = {param: Target(1.0) for _, param in self._boosted()}
         if targets:
-            self.draws.shared_seed()
-        role, count = self._role(self.draws.round)
-        for group, param in () if role is Role.CLIMB else self._scouts(self.draws.round):
-            if role is Role.PROBE:
-                rival = self._rival(group, param).to(param)
-                targets[param] = Target(self.draws.spread("probe", count), rival)
-            else:
-                shrink = self.draws.shrink_at(self.draws.spread("scout", count))
-                point = Target(shrink, self._anchor(group, param))
-                targets[param] = Target(0.0, point.of(self._scout(param).to(param)))
+            self.draws.shared_seed()  # all ranks must agree on whose round this is
+        turn = self._turn(self.draws.round)
+        if turn.role is not Role.CLIMB:
+            for group, param in self._scouts(self.draws.round):
+                targets[param] = self._scouts_target(group, param, turn)
         return targets
+
+    def _scouts_target(self, group: Group, param: Tensor, turn: Turn) -> Target:
+        if turn.role is Role.PROBE:  # a random point between the iterate and its rival
+            share = self.draws.spread("probe", turn.earlier)
+            return Target(share, anchor=self._rival(group, param).to(param))
+        z = self.draws.shrink_at(self.draws.spread("scout", turn.earlier))
+        shrunk_scout = Target(z, self._anchor(group, param)).of(self._scout(param).to(param))
+        return Target(0.0, anchor=shrunk_scout)  # the anchor itself, wherever the iterate is
 
     def scout_query(self) -> ScoutQuery | None:
         round = self.draws.round
-        if (role := self._role(round)[0]) is not Role.PROBE:
-            return ScoutQuery(round) if role is Role.SCOUT else None
-        heading = {p: self._rival(g, p) - self._precise(p) for g, p in self._scouts(round)}
+        role = self._turn(round).role
+        if role is Role.CLIMB:
+            return None
+        if role is Role.SCOUT:
+            return ScoutQuery(round)
+        heading = {
+            param: self._rival(group, param) - self._precise(param)
+            for group, param in self._scouts(round)
+        }
         return ScoutQuery(round, heading)
 
     def weight(self) -> float:
@@ -171,103 +184,163 @@ class AutoBoost(ProjectedOptimizer):
 
     def apply(self, feedback: Feedback) -> None:
         self._follow_others()
-        own, updates = self.members(self._constrained_groups()), Updates()
+        members = self.members(self._constrained_groups())
         # Gradients and estimates from before a jump are about a point that has been left.
         grads = feedback.grads if feedback.since > self._contest.won_at else {}
-        for group, param in own:
-            if not is_frozen(param):
-                updates |= self._advance(group, param, grads.get(param), feedback.delay)
+        updates: Updates = {}
+        for group, param in members:
+            update = self._advance(group, param, grads.get(param), feedback.delay)
+            if update is not None:
+                updates[param] = update
         contest = self._hear_scout(feedback.scout_queries, updates)
         if self.others is not None and feedback.grads:
             driven.step(self.others, feedback, self.needs_closure)
+
+        # Nothing can fail from here on.
         self._commit(updates)
-        self.placed.update({param: g["constraint"] for g, param in own if param in updates})
+        for group, param in members:
+            if param in updates:
+                self.last_sets[param] = group["constraint"]
         vars(self._contest).update(vars(contest))
 
     def apply_nothing(self) -> None:
         self.apply(Feedback({}, {}, self.draws.round))
 
-    def _advance(self, group: Group, param: Tensor, grad: Tensor | None, delay: float) -> Updates:
-        """Step x, keep it in a set that may have changed, and round it at its horizon."""
-        x, entries, constraint = self._precise(param), self._entries(param), group["constraint"]
-        horizon, factor = self._horizon(group, param, self.draws.round), self._factor(group)
-        is_due = horizon is not None and horizon.is_reached
-        is_settled = is_due and entries.get("is_subset", False)
-        is_fixed = isinstance(constraint, BuiltIn) and not constraint.is_learnable
-        if (gate := self.gates.owner(param)) is not None:
-            self.gates.warn_of_tiny_factor(gate, factor)
-        if grad is not None and factor > 0 and not is_settled:
-            # The pace answers an overshoot, so this is less than the paper's root of the delay.
-            x, entries = stepped(group, x, grad, entries, factor / delay**0.25, CARRY, horizon)
-        elif not (is_fixed and self.placed.get(param) is constraint):
-            x = x if (moved := self._feasible(group, x)) is None else moved
-        elif is_settled or not is_due:
-            return {}
-        if is_due and x.numel():
-            x = rounded(group, x, entries, fill=gate is not None)
-        return {param: (x, entries | {"is_subset": is_due})}
+    def _advance(
+        self, group: Group, param: Tensor, grad: Tensor | None, delay: float
+    ) -> Update | None:
+        """Move x, and from its horizon on keep it a subset. None leaves the parameter alone."""
+        if is_frozen(param):
+            return None
+        horizon = self._horizon(group, param, self.draws.round)
+        if horizon is not None and horizon.is_reached:
+            return self._end_on_subset(group, param, grad, delay, horizon)
+        moved = self._move(group, param, grad, delay, horizon)
+        return None if moved is None else Update(moved.point, moved.entries | {"is_subset": False})
 
-    def _factor(self, group: Group) -> float:
+    def _end_on_subset(
+        self, group: Group, param: Tensor, grad: Tensor | None, delay: float, horizon: Horizon
+    ) -> Update | None:
+        """Take a last step and round x. A subset then stays as it is, unless its set changes."""
+        was_subset = self._entries(param).get("is_subset", False)
+        moved = self._move(group, param, None if was_subset else grad, delay, horizon)
+        if moved is None and was_subset:
+            return None
+        x, entries = moved or (self._precise(param), self._entries(param))
+        if x is not None and x.numel():
+            x = rounded(group, x, entries, fill=self.gates.owner(param) is not None)
+        return Update(x, entries | {"is_subset": True})
+
+    def _move(
+        self,
+        group: Group,
+        param: Tensor,
+        grad: Tensor | None,
+        delay: float,
+        horizon: Horizon | None,
+    ) -> Update | None:
+        """Step x on its gradient, or without one keep it in a set that may have changed."""
+        x, entries, lr = self._precise(param), self._entries(param), self._lr(group)
+        self.gates.warn_of_tiny_lr(param, lr)
+        if grad is not None and lr > 0:
+            lr /= delay**DELAY_POWER
+            return Update(*stepped(group, x, grad, entries, lr=lr, carry=CARRY, horizon=horizon))
+        if self._set_may_have_changed(group["constraint"], param):
+            return Update(self._projected_if_outside(group, x), entries)
+        return None
+
+    def _set_may_have_changed(self, constraint: Constraint, param: Tensor) -> bool:
+        """It may have been replaced, or be learnable, or be a user's own."""
+        is_fixed = isinstance(constraint, BuiltIn) and not constraint.is_learnable
+        return not is_fixed or self.last_sets.get(param) is not constraint
+
+    def _lr(self, group: Group) -> float:
         """The group's `lr`, unless a schedule has put the rate of `others` in its place."""
-        lr, theirs = float(group["lr"]), self.others.param_groups if self.others else ()
-        is_theirs = lr > 0 and any(float(other.get("lr") or 0) == lr for other in theirs)
+        lr = float(group["lr"])
+        if self.others is None or lr <= 0:
+            return lr
+        is_theirs = any(float(other.get("lr") or 0) == lr for other in self.others.param_groups)
         return group.get("given_lr", 1.0) if is_theirs else lr
+
+    # The scout.
 
     def _hear_scout(self, answers: list[ScoutQuery], updates: Updates) -> Contest:
         """Add what the scout's rounds have brought to `updates`; return the contest after them."""
         if not answers:
             return self._contest
-        scouts = [(g, p) for g, p in self._scouts(self.draws.round) if self._factor(g) > 0]
-        for answer in (answer for answer in answers if answer.heading is None):
-            for group, param in (pair for pair in scouts if pair[1] in answer.grads):
-                x, entries = updates.get(param, (None, self._entries(param)))
-                scout = entries.get("scout") or {"point": self._scout(param)}
-                point, grad = scout["point"].to(param.device), answer.grads[param]
-                point, scout = stepped(group, point, grad, scout, self._factor(group), SCOUT_CARRY)
-                updates[param] = x, entries | {"scout": scout | {"point": point}}
-        probes = [a for a in answers if a.heading and a.round > self._contest.won_at]
-        contest = self._contest.after([*map(self._lead, probes)], self.draws.round)
-        for group, param in scouts if contest.wins > self._contest.wins else ():
-            entries = updates.get(param, (None, self._entries(param)))[1]
-            if "scout" in entries and not entries.get("is_subset"):
-                # Projected, because the set may have changed since the scout's last step.
-                x, _ = self._project(group, param, self._rival(group, param))
-                updates[param] = x, {"scout": entries["scout"]}
+        round = self.draws.round
+        scouts = [(group, param) for group, param in self._scouts(round) if self._lr(group) > 0]
+        leads = []
+        for answer in answers:
+            if answer.heading is None:
+                self._step_scouts(scouts, answer.grads, updates)
+            elif answer.heading and answer.round > self._contest.won_at:
+                leads.append(self._lead(answer.grads, answer.heading))
+        contest = self._contest.after(leads, round)
+        if contest.wins > self._contest.wins:
+            self._jump_to_scouts(scouts, updates)
         return contest
 
-    def _lead(self, probe: ScoutQuery) -> float:
-        """⟨∇f, y − x⟩ at the probe's point."""
-        terms, heading = [], probe.heading or {}
+    def _step_scouts(
+        self, scouts: list[Member], grads: dict[Tensor, Tensor], updates: Updates
+    ) -> None:
+        for group, param in scouts:
+            if param not in grads:
+                continue
+            x, entries = self._staged(param, updates)
+            scout = entries.get("scout") or {"point": self._scout(param)}
+            y = scout["point"].to(param.device)
+            y, scout = stepped(group, y, grads[param], scout, lr=self._lr(group), carry=SCOUT_CARRY)
+            updates[param] = Update(x, entries | {"scout": scout | {"point": y}})
+
+    def _jump_to_scouts(self, scouts: list[Member], updates: Updates) -> None:
+        """The rule starts afresh at the new point, so only the scout's entries are kept."""
+        for group, param in scouts:
+            entries = self._staged(param, updates).entries
+            if "scout" in entries and not entries.get("is_subset"):
+                # Projected, because the set may have changed since the scout's last step.
+                x = self._project(group, param, self._rival(group, param)).point
+                updates[param] = Update(x, {"scout": entries["scout"]})
+
+    def _staged(self, param: Tensor, updates: Updates) -> Update:
+        """The parameter's update in this round so far."""
+        return updates.get(param, Update(None, self._entries(param)))
+
+    def _lead(self, grads: dict[Tensor, Tensor], heading: dict[Tensor, Tensor]) -> float:
+        """⟨∇f, y − x⟩ at a probe's point, where `heading` is y − x."""
+        terms = []
         for group, param in self.members(self._constrained_groups()):
-            if param in probe.grads and param in heading:
+            if param in grads and param in heading:
                 way = heading[param].to(param.device)
-                slope = (probe.grads[param].detach().to_dense().to(way) * way).sum()
+                slope = (grads[param].detach().to_dense().to(way) * way).sum()
                 terms.append(slope if group["maximize"] else -slope)
         return float(sum(term.to(terms[0].device) for term in terms))
 
     def _scout(self, param: Tensor) -> Tensor:
-        """It starts where the iterate is on its first round."""
+        """The scout's point, y. It starts where the iterate is on the scout's first round."""
         scout = self._entries(param).get("scout")
         return self._precise(param).clone() if scout is None else scout["point"].to(param.device)
 
     def _rival(self, group: Group, param: Tensor) -> Tensor:
-        """The point that carries the scout's guarantee."""
+        """The point that carries the scout's guarantee: itself, or halfway to the anchor."""
         scout = self._scout(param)
-        return scout if self.draws.monotone else Target(0.5, self._anchor(group, scout)).of(scout)
+        if self.draws.monotone:
+            return scout
+        return Target(1 / 2, self._anchor(group, scout)).of(scout)
 
     # The groups, which `others` shares.
 
-    @property
-    def state(self) -> Any:  # type: ignore[override]
+    @property  # type: ignore[override]
+    def state(self) -> States:
         if self.others is None or not self._is_built:
             return self.memory
         return driven.JointState(self.memory, self.constrained(), self.others)
 
     @state.setter
-    def state(self, state: Any) -> None:
+    def state(self, state: States) -> None:
         ProjectedOptimizer.state.fset(self, state)  # type: ignore[attr-defined]
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: Group) -> None:
         """A group with `"constraint": None` goes to `others`, as do a layer's weights."""
         if self.others is not None and self._is_built and driven.wants(param_group):
             self.others.add_param_group({k: v for k, v in param_group.items() if k != "constraint"})
@@ -293,25 +366,25 @@ class AutoBoost(ProjectedOptimizer):
             group["given_lr"] = float(group["lr"])
 
     def _follow_others(self) -> None:
-        """`load_state_dict` replaces an optimizer's groups."""
+        """Take up the present groups of `others`, whose `load_state_dict` replaces them."""
         if self.others is not None:
             self.param_groups[:] = self._constrained_groups() + self.others.param_groups
 
     def _initialise(self, feedback: Feedback) -> None:
         if self.others is not None and not self.needs_closure:
-            driven.step(self.others, feedback, False)
+            driven.step(self.others, feedback, with_closure=False)
 
     def records(self) -> dict[str, Any]:
         return super().records() | {"contest": self._contest}
 
-    def save(self) -> dict[str, Any]:
+    def save(self) -> Saved:
         self._follow_others()
         state = checkpoint.save_groups(self._constrained_groups())
-        return checkpoint.save_run(
-            self, state if self.others is None else driven.save_after(self.others, state)
-        )
+        if self.others is not None:
+            state = driven.save_after(self.others, state)
+        return checkpoint.save_run(self, state)
 
-    def _load_groups(self, state: dict[str, Any]) -> None:
+    def _load_groups(self, state: Saved) -> None:
         own, saved = self._constrained_groups(), state["param_groups"]
         if self.others is not None:
             driven.load(self.others, state["state"], saved[len(own) :])

@@ -2,37 +2,40 @@
 
 import copy
 from collections.abc import Iterator, MutableMapping
-from typing import Any
+from typing import cast
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._warn import warn
+from ..._support.messages import warn
+from ..base import Entries, States
+from ..checkpoint import Saved
 from ..feedback import Feedback
 from ..groups import Group, looks_like_weights, members
 from ..wrapping import gradients_set
 
 
-class JointState(MutableMapping[Tensor, Any]):
+class JointState(MutableMapping[Tensor, Entries]):
     """Both optimizers' `state`. One dict would not do: theirs must hold only their parameters."""
 
-    def __init__(self, own: dict[Tensor, Any], constrained: list[Tensor], others: Optimizer):
-        self._own, self._constrained, self._theirs = own, set(constrained), others.state
+    def __init__(self, own: States, constrained: list[Tensor], others: Optimizer):
+        self._own, self._theirs = own, others.state
+        self._constrained = set(constrained)
 
-    def _home(self, param: Tensor) -> dict[Tensor, Any]:
+    def _home(self, param: Tensor) -> States:
         return self._own if param in self._constrained else self._theirs
 
-    def __getitem__(self, param: Tensor) -> Any:
+    def __getitem__(self, param: Tensor) -> Entries:
         return self._home(param)[param]
 
-    def __setitem__(self, param: Tensor, entries: Any) -> None:
+    def __setitem__(self, param: Tensor, entries: Entries) -> None:
         self._home(param)[param] = entries
 
     def __delitem__(self, param: Tensor) -> None:
         del self._home(param)[param]
 
-    def __contains__(self, param: Any) -> bool:
-        return param in self._home(param)
+    def __contains__(self, param: object) -> bool:
+        return param in self._home(cast(Tensor, param))
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter([*self._own, *self._theirs])
@@ -43,7 +46,8 @@ class JointState(MutableMapping[Tensor, Any]):
 
 def set_mode(others: Optimizer | None, mode: str) -> None:
     """The schedule-free optimizers have `train()` and `eval()` too."""
-    if callable(switch := getattr(others, mode, None)):
+    switch = getattr(others, mode, None)
+    if callable(switch):
         switch()
 
 
@@ -52,7 +56,10 @@ def step(others: Optimizer, feedback: Feedback, with_closure: bool) -> None:
         raise ValueError(f"others, a {type(others).__name__}, needs step(closure)")
     set_mode(others, "train")
     with gradients_set(others.param_groups, feedback):
-        others.step(feedback.closure) if with_closure else others.step()
+        if with_closure:
+            others.step(feedback.closure)
+        else:
+            others.step()
 
 
 def refuse_shared(others: Optimizer, groups: list[Group]) -> None:
@@ -64,31 +71,33 @@ def refuse_shared(others: Optimizer, groups: list[Group]) -> None:
         )
 
 
-def save_after(others: Optimizer, own: dict[str, Any]) -> dict[str, Any]:
-    """Append their part of a checkpoint to ours."""
-    theirs, count = others.state_dict(), sum(len(g["params"]) for g in own["param_groups"])
-    groups = [{**g, "params": [count + i for i in g["params"]]} for g in theirs["param_groups"]]
-    # torch.distributed.checkpoint wants an entry for every parameter, or for none.
-    state: dict[int, Any] = {index: {} for index in range(count) if theirs["state"]}
-    state |= {count + index: entry for index, entry in theirs["state"].items()}
+def save_after(others: Optimizer, own: Saved) -> Saved:
+    """Append their part of a checkpoint to ours, with their parameters numbered after ours."""
+    theirs = others.state_dict()
+    count = sum(len(group["params"]) for group in own["param_groups"])
+    groups = [
+        {**group, "params": [count + index for index in group["params"]]}
+        for group in theirs["param_groups"]
+    ]
+    state = {count + index: entries for index, entries in theirs["state"].items()}
+    if state:  # torch.distributed.checkpoint wants an entry for every parameter, or for none
+        state = {index: {} for index in range(count)} | state
     return {"state": state, "param_groups": own["param_groups"] + groups}
 
 
-def load(others: Optimizer, state: dict[Any, Any], groups: list[Group]) -> None:
+def load(others: Optimizer, state: dict[int | str, Entries], groups: list[Group]) -> None:
     keys = {key for group in groups for key in group["params"]}
     theirs = {key: entry for key, entry in state.items() if key in keys}
     others.load_state_dict(copy.deepcopy({"state": theirs, "param_groups": groups}))
 
 
-def wants(group: Any) -> bool:
+def wants(group: Group) -> bool:
     """Whether a group that is being added is meant for `others`."""
-    if not isinstance(group, dict) or "constraint" in group:
-        return isinstance(group, dict) and group["constraint"] is None
-    if not isinstance(group["params"], Tensor | set):
-        group["params"] = list(group["params"])
-    given = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]
-    params = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
-    if looks_like_weights([param for param in params if isinstance(param, Tensor)]):
+    if not isinstance(group, dict):
+        return False  # torch has the error message for that
+    if "constraint" in group:
+        return group["constraint"] is None
+    if looks_like_weights(_tensors_of(group)):
         warn(
             "the new group looks like a network's weights, so it goes to others, unconstrained. "
             'Give it a "constraint" entry, None or a set, to say which is meant'
@@ -96,3 +105,13 @@ def wants(group: Any) -> bool:
         return True
     warn('the new group is projected into the constraint; "constraint": None sends it to others')
     return False
+
+
+def _tensors_of(group: Group) -> list[Tensor]:
+    """The parameters of a group that torch has not read yet, in any form that it takes."""
+    if isinstance(group["params"], Tensor):
+        return [group["params"]]
+    if not isinstance(group["params"], set):  # which torch must still see, to refuse it
+        group["params"] = list(group["params"])  # a generator can be read only once
+    unnamed = [entry[1] if isinstance(entry, tuple) else entry for entry in group["params"]]
+    return [param for param in unnamed if isinstance(param, Tensor)]

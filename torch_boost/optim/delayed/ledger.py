@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from ... import _distributed
-from ..._inputs import as_tensor, like, working_dtype
-from ..checkpoint import by_index, by_param, load_like
+from ..._support import distributed
+from ..._support.arrays import ArrayLike, like, working_dtype
+from ..._support.distributed import ProcessGroup
+from ..._support.inputs import as_tensor
+from ..checkpoint import Saved, by_index, by_param, load_like
 from ..feedback import Feedback, ScoutQuery
 from ..groups import Group
 
@@ -33,17 +34,17 @@ class FeedbackSum:
     @classmethod
     def of(cls, feedback: Feedback) -> "FeedbackSum":
         """Copies of one round's gradients, each times its weight."""
-        weights = feedback.weights
 
-        def weigh(grads: Tensors) -> Tensors:
+        def weighted(grads: Tensors) -> Tensors:
             return {
-                p: g.detach().to(working_dtype(p)) * weights.get(p, 1) for p, g in grads.items()
+                param: grad.detach().to(working_dtype(param)) * feedback.weights.get(param, 1)
+                for param, grad in grads.items()
             }
 
         scout_queries = tuple(
-            ScoutQuery(e.round, e.heading, weigh(e.grads)) for e in feedback.scout_queries
+            replace(query, grads=weighted(query.grads)) for query in feedback.scout_queries
         )
-        return cls([feedback.since], weigh(feedback.grads), scout_queries)
+        return cls([feedback.since], weighted(feedback.grads), scout_queries)
 
     @classmethod
     def mean(cls, parts: list["FeedbackSum"], count: int) -> "FeedbackSum":
@@ -54,12 +55,12 @@ class FeedbackSum:
             return {param: grad / count for param, grad in total.items()}
 
         scout_queries = tuple(
-            ScoutQuery(same[0].round, same[0].heading, mean_of([asked.grads for asked in same]))
-            for same in zip(*(part.scout_queries for part in parts))
+            replace(on_each_rank[0], grads=mean_of([query.grads for query in on_each_rank]))
+            for on_each_rank in zip(*(part.scout_queries for part in parts))
         )
         return cls(parts[0].rounds, mean_of([part.grads for part in parts]), scout_queries)
 
-    def save(self, groups: list[Group]) -> dict[str, Any]:
+    def save(self, groups: list[Group]) -> Saved:
         scout_queries = [_save_query(groups, asked) for asked in self.scout_queries]
         return {
             "rounds": list(self.rounds),
@@ -68,7 +69,7 @@ class FeedbackSum:
         }
 
     @classmethod
-    def load(cls, groups: list[Group], saved: dict[str, Any]) -> "FeedbackSum":
+    def load(cls, groups: list[Group], saved: Saved) -> "FeedbackSum":
         scout_queries = tuple(_load_query(groups, asked) for asked in saved["scout_queries"])
         return cls(list(saved["rounds"]), _load_tensors(groups, saved["grads"]), scout_queries)
 
@@ -81,13 +82,13 @@ class DeferredRound:
     weights: dict[Tensor, float]
     scout_query: ScoutQuery | None = None
 
-    def save(self, groups: list[Group]) -> dict[str, Any]:
+    def save(self, groups: list[Group]) -> Saved:
         asked = self.scout_query and _save_query(groups, self.scout_query)
         query, weights = by_index(groups, self.query), by_index(groups, self.weights)
         return {"query": query, "weights": weights, "scout_query": asked}
 
     @classmethod
-    def load(cls, groups: list[Group], saved: dict[str, Any]) -> "DeferredRound":
+    def load(cls, groups: list[Group], saved: Saved) -> "DeferredRound":
         asked = saved["scout_query"] and _load_query(groups, saved["scout_query"])
         query, weights = _load_tensors(groups, saved["query"]), by_param(groups, saved["weights"])
         return cls(query, weights, asked)
@@ -102,43 +103,50 @@ class Ledger:
     def count_scheduled(self) -> int:
         return sum(len(part.rounds) for part in self.scheduled.values())
 
-    def settled_everywhere(self, groups: list[Group], ranks: Any) -> dict[int, FeedbackSum]:
+    def settled_everywhere(
+        self, groups: list[Group], ranks: ProcessGroup
+    ) -> dict[int, FeedbackSum]:
         """The rounds that no rank awaits any more, each with the mean of the ranks' gradients.
 
         A rank that discarded a round counts as a gradient of 0.
         """
-        states = _distributed.gathered((list(self.delivered), list(self.outstanding)), ranks)
-        ready = {r for done, _ in states for r in done} - {r for _, late in states for r in late}
+        states = distributed.gathered((list(self.delivered), list(self.outstanding)), ranks)
+        delivered_somewhere = {played for delivered, _ in states for played in delivered}
+        awaited_somewhere = {played for _, outstanding in states for played in outstanding}
+        ready = delivered_somewhere - awaited_somewhere
         if not ready:
             return {}
-        own = {r: part.save(groups) for r, part in self.delivered.items() if r in ready}
-        shares = _distributed.gathered(own, ranks)
-        parts = {r: [FeedbackSum.load(groups, s[r]) for s in shares if r in s] for r in ready}
-        return {r: FeedbackSum.mean(parts[r], len(shares)) for r in ready}
+        own = {
+            played: part.save(groups) for played, part in self.delivered.items() if played in ready
+        }
+        by_rank = distributed.gathered(own, ranks)
+        settled = {}
+        for played in ready:
+            parts = [FeedbackSum.load(groups, each[played]) for each in by_rank if played in each]
+            settled[played] = FeedbackSum.mean(parts, len(by_rank))
+        return settled
 
-    def save(self, groups: list[Group]) -> dict[str, Any]:
+    def save(self, groups: list[Group]) -> Saved:
         return {
             name: {key: entry.save(groups) for key, entry in entries.items()}
             for name, entries in vars(self).items()
         }
 
     @classmethod
-    def load(cls, groups: list[Group], saved: dict[str, Any]) -> "Ledger":
-        def entries(name: str, kind: Any) -> dict[int, Any]:
-            return {key: kind.load(groups, entry) for key, entry in saved[name].items()}
-
+    def load(cls, groups: list[Group], saved: Saved) -> "Ledger":
         return cls(
-            entries("scheduled", FeedbackSum),
-            entries("outstanding", DeferredRound),
-            entries("delivered", FeedbackSum),
+            {key: FeedbackSum.load(groups, each) for key, each in saved["scheduled"].items()},
+            {key: DeferredRound.load(groups, each) for key, each in saved["outstanding"].items()},
+            {key: FeedbackSum.load(groups, each) for key, each in saved["delivered"].items()},
         )
 
 
-def read_gradients(feedback: Any, params: list[Tensor]) -> Tensors:
+def read_gradients(feedback: ArrayLike, params: list[Tensor]) -> Tensors:
     """Pair delivered gradients with parameters. None stands for no gradient."""
     if not isinstance(feedback, Sequence):
         feedback = [as_tensor(feedback, "feedback")]
     elif len(params) == 1 and all(g is not None for g in feedback):
+        # A list may hold the only parameter's gradient, or be that gradient's own entries.
         is_listed = len(feedback) == 1 and as_tensor(feedback[0], "feedback").ndim >= params[0].ndim
         feedback = feedback if is_listed else [feedback]
     if len(feedback) != len(params):
@@ -159,8 +167,9 @@ def _add(first: Tensors, second: Tensors) -> Tensors:
         if param in total:
             earlier = total[param].to(grad.device)
             # torch adds a sparse tensor to a dense one, but not the other way round.
-            grad = earlier + grad if grad.is_sparse else grad + earlier
-        total[param] = grad
+            total[param] = earlier + grad if grad.is_sparse else grad + earlier
+        else:
+            total[param] = grad
     return total
 
 
@@ -168,11 +177,11 @@ def _load_tensors(groups: list[Group], saved: dict[int, Tensor]) -> Tensors:
     return {param: load_like(tensor, param) for param, tensor in by_param(groups, saved).items()}
 
 
-def _save_query(groups: list[Group], asked: ScoutQuery) -> dict[str, Any]:
+def _save_query(groups: list[Group], asked: ScoutQuery) -> Saved:
     heading = asked.heading and by_index(groups, asked.heading)
     return {"round": asked.round, "heading": heading, "grads": by_index(groups, asked.grads)}
 
 
-def _load_query(groups: list[Group], saved: dict[str, Any]) -> ScoutQuery:
+def _load_query(groups: list[Group], saved: Saved) -> ScoutQuery:
     heading = saved["heading"] and _load_tensors(groups, saved["heading"])
     return ScoutQuery(saved["round"], heading, _load_tensors(groups, saved["grads"]))

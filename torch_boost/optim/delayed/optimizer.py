@@ -3,24 +3,26 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ... import _distributed, _legacy
-from ..._inputs import integer
-from ..._jit import untraced
-from ..._portable import Portable
-from ..._warn import warn
+from ... import _legacy
+from ..._support import distributed
+from ..._support.arrays import ArrayLike
+from ..._support.distributed import ProcessGroup
+from ..._support.inputs import integer
+from ..._support.messages import warn
+from ..._support.pickling import Portable
+from ..._support.torch_modes import untraced
 from .. import checkpoint
 from ..attach import Attachment
 from ..base import ProjectedOptimizer
 from ..boosted import Boosted
-from ..checkpoint import KEY
-from ..feedback import Closure, Feedback, ScoutQuery
-from ..groups import members
+from ..checkpoint import KEY, Commit, Saved
+from ..feedback import Closure, Feedback, Loss, ScoutQuery
+from ..groups import Group, members
 from ..wrapping import Wrapping
 from .ledger import DeferredRound, FeedbackSum, Ledger, read_gradients
 
@@ -35,7 +37,7 @@ class DelayLimits:
 class Replicas:
     """The processes that share this run, looked up when feedback is first deferred."""
 
-    group: Any = None
+    group: ProcessGroup = None
     is_known: bool = False
     has_deferred: bool = False
 
@@ -70,33 +72,34 @@ class DelayedFeedback(Wrapping):
         delay: int | Callable[[int], int] = 1,
         *,
         max_pending: int = 10_000,
-        process_group: Any = None,
+        process_group: ProcessGroup = None,
     ) -> None:
         self._limits = DelayLimits(integer(max_pending, "max_pending"))
         self._limits.delay = Portable(delay) if callable(delay) else self._check_delay(delay)
-        core = (
-            optimizer if isinstance(optimizer, ProjectedOptimizer) else Boosted(optimizer, seed=0)
-        )
-        if core.needs_closure:
+        if not isinstance(optimizer, ProjectedOptimizer):
+            optimizer = Boosted(optimizer, seed=0)  # with no constraint, it only passes steps on
+        if optimizer.needs_closure:
             raise TypeError("optimizer evaluates its closure again, which late feedback cannot do")
-        self.kind = f"DelayedFeedback({core.kind})"
+        self.kind = f"DelayedFeedback({optimizer.kind})"
         self._ledger = Ledger()
-        self._wrap(core)
+        self._wrap(optimizer)
         self._ranks = Replicas(process_group, is_known=process_group is not None)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Saved:
         with self._lock:
             self._run_queued()
             state = checkpoint.attributes(self)
-            state["_ledger"] = Ledger(*map(dict, vars(self._ledger).values()))
+            # A snapshot, as another thread may deliver while the pickle is written.
+            state["_ledger"] = Ledger(**{k: dict(v) for k, v in vars(self._ledger).items()})
         local = ("_lock", "_queued", "_trainer", "_ranks")  # they belong to this process
         return {name: value for name, value in state.items() if name not in local}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Saved) -> None:
         super().__setstate__(_legacy.optimizer_attributes(state))
         self._lock, self._ranks = threading.RLock(), Replicas()
-        self._queued: dict[int, Closure] = {}
-        self._trainer = [threading.get_ident()]  # the thread that plays the rounds
+        self._queued: dict[int, Closure] = {}  # closures that other threads have delivered
+        # The thread that plays the rounds. It is in a list, as attributes are never rebound.
+        self._trainer = [threading.get_ident()]
 
     @property
     def round(self) -> int:
@@ -107,11 +110,13 @@ class DelayedFeedback(Wrapping):
     def pending(self) -> list[int]:
         """The rounds whose feedback has not arrived, in order."""
         with self._lock:
-            scheduled = [s for part in self._ledger.scheduled.values() for s in part.rounds]
+            scheduled = [
+                played for part in self._ledger.scheduled.values() for played in part.rounds
+            ]
             return sorted([*scheduled, *self._ledger.outstanding.keys() - self._queued.keys()])
 
     @untraced
-    def step(self, closure: Closure | None = None, delay: int | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Closure | None = None, delay: int | None = None) -> Loss:  # type: ignore[override]
         """End a round whose gradient is known now but counts only after `delay` rounds."""
         if closure is None and self.inner.absorb_dry_run():
             return None
@@ -153,7 +158,7 @@ class DelayedFeedback(Wrapping):
             self._ranks.has_deferred = True
         return ticket
 
-    def deliver(self, round: int, feedback: Any) -> None:
+    def deliver(self, round: int, feedback: ArrayLike | Closure) -> None:
         """Hand in a deferred round's feedback; it is applied when the current round ends.
 
         `feedback` is a gradient for each parameter (or the only one's) at the ticket's query, with
@@ -203,21 +208,21 @@ class DelayedFeedback(Wrapping):
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.inner.zero_grad(set_to_none)
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: Group) -> None:
         self.inner.add_param_group(param_group)
 
-    def state_dict(self) -> dict[str, Any]:
-        return checkpoint.write(self)
+    def state_dict(self) -> Saved:
+        return checkpoint.write(self, self.kind, self.save)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        checkpoint.read(self, state_dict)
+    def load_state_dict(self, state_dict: Saved) -> None:
+        checkpoint.read(self, state_dict, self.kind, self.prepare_load)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         self.inner.query.restore()  # as in the wrapped optimizer
         return False
 
-    def _check_delay(self, delay: Any) -> int:
+    def _check_delay(self, delay: int) -> int:
         limit = self._limits.max_pending
         if integer(delay, "delay") > limit:
             raise ValueError(f"delay is {delay}, which exceeds max_pending={limit}")
@@ -225,7 +230,7 @@ class DelayedFeedback(Wrapping):
 
     def _check_room(self) -> None:
         ledger, limit = self._ledger, self._limits.max_pending
-        if len(ledger.outstanding) - len(self._queued) < 1:
+        if len(ledger.outstanding) <= len(self._queued):
             return  # known delays alone cannot exceed the limit
         arriving = len(ledger.scheduled.get(self.round, FeedbackSum()).rounds) + len(self._queued)
         if ledger.count_scheduled() + len(ledger.outstanding) - arriving >= limit:
@@ -234,7 +239,7 @@ class DelayedFeedback(Wrapping):
                 "deliver or discard some, or raise max_pending"
             )
 
-    def _check_outstanding(self, round: Any) -> int:
+    def _check_outstanding(self, round: int) -> int:
         round = integer(round, "round")
         if round >= self.round:
             raise ValueError(f"round {round} is unknown: it has not been played")
@@ -259,7 +264,7 @@ class DelayedFeedback(Wrapping):
         deferred = self._ledger.outstanding[round]
         feedback = Feedback(grads, deferred.weights, round)
         if deferred.scout_query is not None:
-            own = {param: grads[param] for param in self.inner.constrained() if param in grads}
+            own = self.inner.constrained_part(grads)
             asked = ScoutQuery(round, deferred.scout_query.heading, own)
             feedback = Feedback({}, {}, round, scout_queries=[asked])
         self._ledger.delivered[round] = FeedbackSum.of(feedback)
@@ -271,6 +276,7 @@ class DelayedFeedback(Wrapping):
             self._accept(round, self._evaluate(round, closure))
 
     def _end_round(self, due: FeedbackSum, fresh: Feedback | None = None) -> None:
+        """Apply `due` and all that was delivered. `fresh` is this round's own part of `due`."""
         self._trainer[0] = threading.get_ident()
         self._run_queued()
         delivered = self._settled()
@@ -281,11 +287,11 @@ class DelayedFeedback(Wrapping):
         """The delivered rounds that are ready to apply. Across ranks this is a collective call."""
         ledger, ranks = self._ledger, self._ranks
         ranks.has_deferred |= bool(ledger.outstanding or ledger.delivered)
-        if not ranks.has_deferred or not _distributed.has_other_ranks():
+        if not ranks.has_deferred or not distributed.has_other_ranks():
             return dict(ledger.delivered)
         if not ranks.is_known:
             params = [param for _, param in members(self.param_groups)]
-            ranks.group, ranks.is_known = _distributed.ddp_group(params), True
+            ranks.group, ranks.is_known = distributed.ddp_group(params), True
             if ranks.group is None:
                 warn(
                     "no DDP wrapper holds these parameters, so each rank applies only the feedback "
@@ -307,7 +313,7 @@ class DelayedFeedback(Wrapping):
         if fresh is not None and len(part.rounds) == 1:
             self.inner.apply(fresh)
         elif part.grads or part.scout_queries:
-            delay = arrival + 1 - sum(part.rounds) / len(part.rounds)
+            delay = arrival + 1 - sum(part.rounds) / len(part.rounds)  # their mean
             weights, since = dict.fromkeys(part.grads, 1.0), min(part.rounds)
             self.inner.apply(Feedback(part.grads, weights, since, delay, [*part.scout_queries]))
         else:
@@ -316,15 +322,16 @@ class DelayedFeedback(Wrapping):
             self._ledger.delivered.pop(played, None)
         self._ledger.scheduled.pop(arrival, None)
 
-    def save(self) -> dict[str, Any]:
+    def save(self) -> Saved:
         with self._lock:
             self._run_queued()
             state = self.inner.save()
             state[KEY]["ledger"] = self._ledger.save(self.param_groups)
-        state[KEY]["limits"] = {k: v for k, v in vars(self._limits).items() if not callable(v)}
+        limits = vars(self._limits).items()
+        state[KEY]["limits"] = {name: limit for name, limit in limits if not callable(limit)}
         return state
 
-    def prepare_load(self, state: dict[str, Any]) -> Callable[[], None]:
+    def prepare_load(self, state: Saved) -> Commit:
         ledger, limits = Ledger.load(self.param_groups, state[KEY]["ledger"]), state[KEY]["limits"]
         commit_wrapped = self.inner.prepare_load(state)
 

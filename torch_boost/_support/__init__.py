@@ -1,0 +1,1 @@
+"""Private helpers. They know nothing of sets, objectives or optimizers."""

@@ -1,0 +1,40 @@
+"""The modes that torch may be in around a call: autograd's passes, autocast and compiling."""
+
+import functools
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar, cast
+
+import torch
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def is_for_gradients() -> bool:
+    """Whether a backward pass will follow."""
+    # Reentrant checkpointing runs its first pass inside an autograd Function, with grad off.
+    is_in_function = not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+    return torch.is_grad_enabled() or is_in_function
+
+
+def is_recomputation() -> bool:
+    """Whether an earlier pass is being repeated, inside its backward pass."""
+    return torch._C._current_graph_task_id() >= 0
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    kind = device.type
+    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+
+
+def untraced(function: F) -> F:
+    """Keep `torch.compile` out of `function`, without importing the compiler, which is slow."""
+    hidden = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (hidden if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return cast(F, call)

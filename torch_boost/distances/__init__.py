@@ -1,0 +1,1 @@
+"""Every distance between rows of features, for the objectives and for `SubsetSelector` alike."""

@@ -1,0 +1,81 @@
+"""What the metrics mean.
+
+Rows are first placed as points, so that "euclidean", "rbf" and "cosine" all use the squared
+Euclidean distance: for cosines, between unit rows. "manhattan" and "jaccard" are not squared.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from .._support.arrays import Array, Sparse, on_host, quotient, to_device_of
+from .._support.distributed import Ranks
+
+METRICS = ("euclidean", "cosine", "rbf", "manhattan", "jaccard")
+LARGEST_COSINE_DISTANCE = 4  # between unit rows, d² = 2 − 2·cos
+# A zero row has no direction. This, in one more column, puts it at that distance from unit rows.
+ZERO_ROW_HEIGHT = 3**0.5
+_ROWS_AT_A_TIME = 2**15  # so that no second copy of all the points is made
+
+
+def is_squared(metric: str) -> bool:
+    return metric in ("euclidean", "rbf", "cosine")
+
+
+def unsquared(distances: Array, metric: str) -> Array:
+    """The distances in the form that keeps the triangle inequality."""
+    return np.sqrt(distances) if is_squared(metric) else distances
+
+
+def as_radius(distance: float, metric: str) -> float:
+    """A distance as users know the metric: not squared, and 1 − cos for cosines."""
+    if metric == "cosine":
+        return distance / 2
+    return distance**0.5 if is_squared(metric) else distance
+
+
+def unit_rows(rows: Tensor) -> Tensor:
+    """Rows of length 1, or of zeros. They are shrunk first, so that no square overflows."""
+    rows = quotient(rows, rows.abs().amax(-1, keepdim=True))
+    return quotient(rows, rows.norm(dim=-1, keepdim=True))
+
+
+def with_zero_rows_apart(rows: Tensor | Sparse) -> Tensor | Sparse:
+    """Unit rows with one more column, in which only a zero row has an entry."""
+    if isinstance(rows, Tensor):
+        is_zero = ~rows.any(dim=1, keepdim=True)
+        return torch.cat([rows, ZERO_ROW_HEIGHT * is_zero.to(rows)], dim=1)
+    is_zero = np.diff(rows.indptr)[:, None] == 0
+    return sp.hstack([rows, ZERO_ROW_HEIGHT * is_zero], format="csr")
+
+
+def squared_lengths(points: Tensor) -> Tensor:
+    return points.square().sum(1)
+
+
+def from_origin(points: Tensor, metric: str = "euclidean") -> Array:
+    """Each point's Manhattan distance from 0 under that metric, and otherwise its squared one."""
+
+    def measure(block: Tensor) -> Tensor:
+        return block.abs().sum(1) if metric == "manhattan" else squared_lengths(block)
+
+    return np.concatenate([on_host(measure(block)) for block in points.split(_ROWS_AT_A_TIME)])
+
+
+def rbf_scale(blocks: Iterable[tuple[Tensor, Array]], ranks: Ranks, within: float = 0.0) -> float:
+    """The s of exp(−d² / s): the mean d² between two rows, which is twice their variance.
+
+    Args:
+        blocks: this rank's points, each block with its weights.
+        within: the weighted d² from merged rows to the points that stand for them.
+    """
+    moments = np.zeros(1)  # Σ w·x for each column, then Σ w·‖x‖², then Σ w
+    for points, weights in blocks:
+        weighted = on_host((points * to_device_of(weights[:, None], points)).sum(0))
+        moments = moments + np.r_[weighted, (weights * from_origin(points)).sum(), weights.sum()]
+    *sums, squares, mass = sum(ranks.gather(moments), np.zeros(1))
+    variance = (squares + within - np.square(sums).sum() / mass) / mass
+    return 2 * variance or 1.0

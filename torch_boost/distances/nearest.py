@@ -1,0 +1,102 @@
+"""Each point's nearest targets, found exactly."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.arrays import Array, Matrix, Sparse, like, on_host, spans, to_numpy
+from .pairwise import Block, all_distances_in_blocks, cached_blocks
+
+_SEARCH_PAIRS = 2**25  # between two returns to Python, where Ctrl-C is heard
+_LEAST_SEARCH_ROWS = 1024
+
+
+class Nearest(NamedTuple):
+    """For each point, the places of its nearest targets, and its distances to them."""
+
+    places: Array
+    distances: Array
+
+    def first(self) -> "Nearest":
+        """The first column of each, as vectors: the answer of a search for one target."""
+        return Nearest(self.places[:, 0], self.distances[:, 0])
+
+
+def nearest(points: Tensor, targets: Tensor, count: int = 1, metric: str = "euclidean") -> Nearest:
+    """Each point's `count` nearest targets, in no order, by comparing it with all of them."""
+    count = min(count, len(targets))
+    places = np.empty((len(points), count), np.int32)
+    distances = np.empty(places.shape, f"f{points.element_size()}")
+    for span, block in cached_blocks(points, targets, metric):
+        if count == 1 and block.ranking.is_cpu:  # NumPy's is several times as fast
+            found = torch.from_numpy(block.ranking.numpy().argmin(1))[:, None]
+        else:
+            found = block.ranking.topk(count, largest=False, sorted=False).indices
+        places[span] = on_host(found)
+        distances[span] = on_host(Block(block.ranking.gather(1, found), block.offset).completed())
+    return Nearest(places, distances)
+
+
+def nearest_with_gradient(
+    points: Tensor | Sparse, targets: Tensor | Sparse, count: int, metric: str
+) -> tuple[Array, Tensor]:
+    """Like `nearest`, for the points of `all_distances`: the places, and a tensor of distances."""
+    if metric == "jaccard":  # which scikit-learn's search lacks for sparse rows
+        blocks = all_distances_in_blocks(points, targets, metric)
+        found = [block.topk(count, largest=False) for block in blocks]
+        indices = torch.cat([part.indices for part in found])
+        return on_host(indices), torch.cat([part.values for part in found])
+    power = 1 if metric == "manhattan" else 2
+    places, lengths = _search(points, targets, count, power)
+    distances = torch.from_numpy(lengths**power)
+    if not isinstance(points, Tensor):
+        return places, distances
+    indices = torch.from_numpy(places).to(points.device)
+    return places, _WithGradient.apply(points, targets, indices, like(distances, points), power)
+
+
+def _search(points: Tensor | Sparse, targets: Tensor | Sparse, count: int, power: int) -> Nearest:
+    """By scikit-learn, which uses a tree in few dimensions. Its distances are not squared."""
+    from sklearn.neighbors import NearestNeighbors
+
+    def plain(rows: Tensor | Sparse) -> Matrix:
+        return to_numpy(rows) if isinstance(rows, Tensor) else rows
+
+    search = NearestNeighbors(n_neighbors=count, p=power, n_jobs=torch.get_num_threads())
+    search.fit(plain(targets))
+    queries, n = plain(points), points.shape[0]
+    step = max(_SEARCH_PAIRS // targets.shape[0], _LEAST_SEARCH_ROWS)
+    found = [search.kneighbors(queries[span]) for span in spans(n, step)]
+    lengths, places = map(np.concatenate, zip(*found))
+    if points is targets:
+        # A row is its own nearest, but its copies may have crowded it out, or rounding moved it.
+        is_self = places == np.arange(n)[:, None]
+        is_self[~is_self.any(axis=1), -1] = True
+        lengths[is_self] = 0
+        places[is_self] = np.arange(n)
+    return Nearest(places, lengths)
+
+
+class _WithGradient(torch.autograd.Function):
+    """Gives known distances their gradient a neighbour at a time, so nothing is n × k × d."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, points: Tensor, targets: Tensor, places: Tensor, known: Tensor, power: int
+    ) -> Tensor:
+        ctx.save_for_backward(points, targets, places)
+        ctx.power = power
+        return known.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        points, targets, places = ctx.saved_tensors
+        for_points, for_targets = torch.zeros_like(points), torch.zeros_like(targets)
+        for column, weight in zip(places.T, grad.T):
+            gap = points - targets[column]
+            slope = weight[:, None] * (gap.sign() if ctx.power == 1 else 2 * gap)
+            for_points = for_points + slope
+            for_targets = for_targets.index_add(0, column, slope, alpha=-1)
+        return for_points, for_targets, None, None, None

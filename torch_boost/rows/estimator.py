@@ -1,0 +1,435 @@
+"""Subset selection as a scikit-learn estimator. Importing this module imports scikit-learn."""
+
+import importlib
+import inspect
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn import get_config
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from .._support.arrays import INT32_LIMIT, Array, ArrayLike, Matrix
+from .._support.distributed import GroupRanks, ProcessGroup
+from .._support.inputs import as_csr, as_floats, as_mask, count_rows, is_sparse, number, shape_of
+from .._support.labels import Labels, aligned, is_pandas, labels_of
+from .._support.messages import Stages, warn
+from .._support.pickling import publish
+from .._support.tables import holds_vectors, is_foreign, rows_at, unpacked
+from ..distances.metrics import METRICS
+from ..objectives.base import Objective
+from .fit import fit, predict
+from .job import Job, uses_features
+from .limits import DefaultBudget, Limits
+from .passes import select_in_passes
+from .result import Outcome
+from .shards import read_shard
+from .source import Source, read_rows
+from .stream import Stream, Summary
+from .tags import Classes, RowArguments, Tags, read_tags
+
+_DEFAULT_BUDGET = DefaultBudget(10)
+_FITTED = (
+    "indices_",
+    "rows_",
+    "weights_",
+    "labels_",
+    "error_",
+    "value_",
+    "upper_bound_",
+    "approximate_",
+    "radius_",
+    "radius_bound_",
+)
+_SHARED_BY_RANKS = ("budget", "fraction", "per_class", "objective", "metric", "effort")
+
+
+def _is_not_a_sampler_step(_: object) -> bool:
+    """imbalanced-learn's `Pipeline` refuses a sampler in which it finds `transform` too."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") in (__name__, available_if.__module__):
+        frame = frame.f_back
+    if frame is None or frame.f_globals.get("__name__") != "imblearn.pipeline":
+        return True
+    return frame.f_code.co_name not in ("_validate_steps", "_fit")
+
+
+class SubsetSelector(
+    OneToOneFeatureMixin, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
+):  # type: ignore[call-arg]
+    """Choose representative rows of X.
+
+    Args:
+        budget: how many rows, or with `costs` their total cost. None leaves only `per_class`, as
+            does the default beside a number or dict there.
+        fraction: in place of `budget`, a share of the rows or of their total cost.
+        per_class: the most rows from each class of y: a number, a dict by label, or
+            "proportional" to split the budget as the classes are split. A pick then serves only
+            its own class.
+        objective: "facility_location" for the least total distance, "k_center" for a small largest
+            distance, "feature_based" (for non-negative X), or a function from X to an `Objective`.
+        metric: for the first two: "euclidean", "cosine", "rbf", "manhattan", "jaccard", or
+            "precomputed" when X is a similarity matrix.
+        neighbors: how many nearest rows may represent each row; None is all. "auto" is all up to
+            4,000 rows, and beyond that finds its own way.
+        effort, progress: as for `select`.
+        random_state: as in scikit-learn.
+
+    Attributes:
+        indices_, rows_: the positions of the chosen rows, sorted, and the rows as an array.
+        weights_: the total `sample_weight` of the rows that each serves; None for other objectives.
+        labels_: for each row, the place in `indices_` of the pick that serves it, or −1.
+        error_: the weighted sum of each row's distance to its pick; squared, except for
+            "manhattan" and "jaccard". None without features, and an estimate for a stream.
+        radius_, radius_bound_: for k-center, the largest distance to a pick, and a lower bound on
+            that of any choice.
+        value_, upper_bound_: as in `Selection`.
+        approximate_: False if those two are of the full objective, and True if they are of an
+            approximation: with `neighbors`, beyond 4,000 rows, for a stream or for shards.
+        pairs_: after `fit_shards`, each chosen row's rank and its position there.
+
+    >>> SubsetSelector(2, random_state=0).fit([[0], [1], [2], [10], [11], [12]]).indices_
+    array([1, 4])
+    """
+
+    n_samples_fit_: int
+    n_features_in_: int
+    # A selector that is not fitted, or is from an old pickle, lacks some of these.
+    progress: bool | None = None
+    fraction: float | None = None
+    _stream: Stream | None = None
+    _row_labels: Labels | None = None
+    _column_labels: Labels | None = None
+
+    def __init__(
+        self,
+        budget: float | None = _DEFAULT_BUDGET,
+        *,
+        fraction: float | None = None,
+        per_class: ArrayLike = None,
+        objective: str | Callable[[ArrayLike], Objective] = "facility_location",
+        metric: str = "euclidean",
+        neighbors: int | str | None = "auto",
+        effort: float = 1.0,
+        random_state: int | np.random.RandomState | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.budget = budget
+        self.fraction = fraction
+        self.per_class = per_class
+        self.objective = objective
+        self.metric = metric
+        self.neighbors = neighbors
+        self.effort = effort
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike = None,
+        costs: ArrayLike = None,
+        sample_weight: ArrayLike = None,
+        *,
+        include: ArrayLike = None,
+        given: ArrayLike = None,
+    ) -> Self:
+        """Choose rows of X: an array in memory or on disk, a tensor, a table or a sparse matrix.
+
+        Args:
+            include: positions or a mask of rows that must be picked. They count in the budget.
+            given: rows from elsewhere that are held already. They serve rows, and do not count.
+        """
+        rows = _as_rows(X)
+        n = shape_of(rows, "X")[0]
+        tags, classes = read_tags(X, n, self._row_arguments(y, costs, sample_weight))
+        if not tags.weights.any():
+            raise ValueError("sample_weight is zero for every row")
+        limits = self._limits(classes, n, None if costs is None else tags.finite_cost())
+        wanted = np.arange(0) if include is None else np.flatnonzero(as_mask(include, "include", n))
+        result = fit(self._job(tags, limits), rows, wanted, _as_rows(given))
+        result.picks.raw = _take_as_matrix(rows, result.picks.positions)
+        self._start_over(rows, n)
+        self._report(result)
+        self._row_labels = labels_of(X)
+        return self
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike = None,
+        costs: ArrayLike = None,
+        sample_weight: ArrayLike = None,
+    ) -> Self:
+        """Take in the next chunk of a stream, in memory that does not grow with it.
+
+        `indices_` count rows over the whole stream. The choice is made when it is next read.
+        """
+        self._require_features("partial_fit")
+        before, rows = self._stream, _as_rows(X)
+        n, width = shape_of(rows, "X", empty=True)
+        if before is not None and width != self.n_features_in_:
+            raise ValueError(f"X has {width} features, but the stream has {self.n_features_in_}")
+        if n == 0:
+            return self
+        if before is not None and before.limits.has_costs != (costs is not None):
+            raise ValueError("costs must come with every chunk of a stream, or with none")
+        tags, classes = read_tags(X, n, self._row_arguments(y, costs, sample_weight))
+        if before is None:
+            stream = self._started_stream(rows, tags, classes, has_costs=costs is not None)
+            if hasattr(self, "n_samples_fit_"):
+                warn("partial_fit starts a new stream, without the rows that were given to fit")
+            self._start_over(rows, 0)
+        else:
+            stream = self._continued_stream(before, rows, tags, classes)
+        self._forget(*_FITTED)
+        self._stream = stream
+        self.n_samples_fit_ += n
+        return self
+
+    def fit_shards(
+        self,
+        X: ArrayLike,
+        y: ArrayLike = None,
+        costs: ArrayLike = None,
+        sample_weight: ArrayLike = None,
+        *,
+        group: ProcessGroup = None,
+    ) -> Self:
+        """Choose from the rows of all ranks of a `torch.distributed` group. Each must call this.
+
+        X is this rank's shard, which may have no rows. All ranks get the same answer, in which
+        `indices_` count through the shards in order of rank. An error on one rank is raised on all.
+        """
+        ranks = GroupRanks(group)
+        with ranks.together(), Stages("select", self.progress if ranks.rank == 0 else False):
+            self._require_features("fit_shards")
+            rows = _as_rows(X)
+            settings = repr([getattr(self, name) for name in _SHARED_BY_RANKS])
+            arguments = self._row_arguments(y, costs, sample_weight)
+            source, classes, cost, starts = read_shard(
+                rows, arguments, self.metric, settings, ranks
+            )
+            all_rows = int(starts[-1])
+            limits = self._limits(classes, all_rows, cost)
+            job = self._job(source.tags, limits, ranks.from_first(self._seed()))
+            result = select_in_passes(job, source, np.arange(0), job.rng(ranks.rank), ranks)
+        self._start_over(rows if source.n else source.matrix, all_rows)
+        self._report(result)
+        owners = np.searchsorted(starts, self.indices_, side="right") - 1
+        self.pairs_ = np.c_[owners, self.indices_ - starts[owners]]
+        return self
+
+    @available_if(_is_not_a_sampler_step)
+    def transform(self, X: ArrayLike) -> ArrayLike:
+        """The chosen rows of X, or of anything aligned with it, such as y, in the same type."""
+        check_is_fitted(self)
+        if count_rows(X) != self.n_samples_fit_:
+            raise ValueError(
+                f"X has {count_rows(X)} rows, but the subset is of {self.n_samples_fit_}"
+            )
+        X = aligned(X, self._row_labels, "X")
+        return self._as_requested(_take_alike(X, self.indices_))
+
+    @available_if(_is_not_a_sampler_step)
+    def fit_transform(
+        self,
+        X: ArrayLike,
+        y: ArrayLike = None,
+        costs: ArrayLike = None,
+        sample_weight: ArrayLike = None,
+        **held: ArrayLike,
+    ) -> ArrayLike:
+        return self.fit(X, y, costs, sample_weight, **held).transform(X)
+
+    def fit_resample(
+        self, X: ArrayLike, y: ArrayLike, **options: ArrayLike
+    ) -> tuple[ArrayLike, ArrayLike]:
+        """The chosen rows of X and of y, as a sampler of imbalanced-learn returns them."""
+        self.fit(X, y, **options)
+        return self.transform(X), None if y is None else self.transform(y)
+
+    def predict(self, X: ArrayLike) -> Array:
+        """For each row of X, the place in `indices_` of its nearest pick, whatever its class."""
+        check_is_fitted(self)
+        rows = aligned(_as_rows(X), self._column_labels, "X", axis=-1)
+        width = shape_of(rows, "X", empty=True)[1]
+        if width != self.n_features_in_:
+            raise ValueError(f"X has {width} features, but the subset has {self.n_features_in_}")
+        if getattr(self, "rows_", None) is None or not len(self.indices_):
+            raise ValueError("the selector holds no rows to compare with; fit it again")
+        return predict(rows, self.rows_, self.indices_, self.metric)
+
+    def fit_predict(self, X: ArrayLike, y: ArrayLike = None, **options: ArrayLike) -> Array | None:
+        return self.fit(X, y, **options).labels_
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """As in scikit-learn, whose own wrapper expects as many rows out as in."""
+        if transform not in (None, "default", "pandas", "polars"):
+            raise ValueError(
+                f"transform must be 'default', 'pandas' or 'polars', got {transform!r}"
+            )
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self.metric == "precomputed"
+        tags.input_tags.positive_only = self.objective == "feature_based"
+        tags.target_tags.required = self.per_class is not None
+        return tags
+
+    def __getattr__(self, name: str) -> Any:
+        """A stream makes its choice when a fitted attribute is first read."""
+        stream = self._stream
+        is_for_other_objective = name.startswith("radius_") and self.objective != "k_center"
+        if stream is None or name not in _FITTED or is_for_other_objective:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        job = self._job(stream.summary.rows.tags, stream.limits, stream.seed)
+        with Stages("select", self.progress):
+            self._report(stream.summary.result(job))
+        return self.__dict__[name]
+
+    def _report(self, result: Outcome) -> None:
+        self.indices_, self.rows_ = result.picks.positions, result.picks.raw
+        self.weights_, self.labels_ = result.served, result.labels
+        self.error_ = result.error
+        self.value_, self.upper_bound_ = result.value, result.upper_bound
+        self.approximate_ = result.is_approximate
+        if self.objective == "k_center":
+            self.radius_, self.radius_bound_ = result.radius, result.radius_bound
+
+    def _row_arguments(self, y: ArrayLike, costs: ArrayLike, weights: ArrayLike) -> RowArguments:
+        return RowArguments(y, costs, weights, needs_y=self.per_class is not None)
+
+    def _job(self, tags: Tags, limits: Limits, seed: int | None = None) -> Job:
+        seed = self._seed() if seed is None else seed
+        return Job(
+            self.objective,
+            self.metric,
+            self.neighbors,
+            self.effort,
+            self.progress,
+            seed,
+            tags,
+            limits,
+        )
+
+    def _started_stream(
+        self, rows: ArrayLike, tags: Tags, classes: Classes, has_costs: bool
+    ) -> Stream:
+        cost = tags.finite_cost()
+        job = self._job(tags, self._limits(classes, len(tags.costs), cost if has_costs else None))
+        source = Source(rows, tags, self.metric)
+        with Stages("partial_fit", self.progress):
+            summary = Summary.empty(source, job).extended(source, job, job.rng(0))
+        return Stream(summary, classes, job.limits, job.seed, cost)
+
+    def _continued_stream(
+        self, before: Stream, rows: ArrayLike, tags: Tags, own: Classes
+    ) -> Stream:
+        classes = before.classes.with_more(own.sizes)
+        classes.renumber(tags, own)
+        start, cost = self.n_samples_fit_, before.cost + tags.finite_cost()
+        all_rows = start + len(tags.costs)
+        limits = self._limits(classes, all_rows, cost if before.limits.has_costs else None)
+        job = self._job(tags, limits, before.seed)
+        rows = aligned(rows, self._column_labels, "X", axis=-1)
+        source = Source(rows, tags, self.metric, before.summary.space, start)
+        with Stages("partial_fit", self.progress):
+            summary = before.summary.extended(source, job, job.rng(start))
+        return Stream(summary, classes, limits, job.seed, cost)
+
+    def _require_features(self, method: str) -> None:
+        if not uses_features(self.objective, self.metric):
+            raise ValueError(
+                f"{method} needs objective='facility_location' or 'k_center', "
+                f"and a metric in {METRICS}"
+            )
+
+    def _limits(self, classes: Classes, rows: int, cost: float | None) -> Limits:
+        """`cost` is that of all rows, if they have costs."""
+        budget = self.budget
+        if self.fraction is not None:
+            if not (budget is None or isinstance(budget, DefaultBudget)):
+                raise ValueError("budget and fraction are both given; pass only one")
+            share = number(self.fraction, "fraction")
+            if not 0 < share <= 1:
+                raise ValueError(f"fraction must be in (0, 1], got {self.fraction}")
+            budget = max(round(share * rows), 1) if cost is None else share * cost
+        return Limits.read(budget, self.per_class, classes.sizes, cost is not None)
+
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(INT32_LIMIT))
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            self.__dict__.pop(name, None)
+
+    def _start_over(self, X: ArrayLike, rows: int) -> None:
+        self._forget(*_FITTED, "pairs_", "feature_names_in_", "_stream", "_row_labels")
+        self.n_samples_fit_ = rows
+        self.n_features_in_ = shape_of(X, "X", empty=True)[1]
+        self._column_labels = labels_of(X, -1)
+        columns = [] if self._column_labels is None else self._column_labels.values.tolist()
+        if columns and all(isinstance(name, str) for name in columns):
+            self.feature_names_in_ = np.array(columns, object)
+
+    def _as_requested(self, rows: ArrayLike) -> ArrayLike:
+        """In the kind of table that `set_output` or scikit-learn's configuration asks for."""
+        own = getattr(self, "_sklearn_output_config", {})
+        library = own.get("transform", get_config()["transform_output"])
+        if library == "default" or type(rows).__module__.startswith(library):
+            return rows
+        shape = tuple(getattr(rows, "shape", None) or np.shape(rows))
+        if shape[1:] != (self.n_features_in_,):  # such as y
+            return rows
+        if is_sparse(rows):
+            raise ValueError(f"{library} output does not take sparse data; set transform='default'")
+        names = list(self.get_feature_names_out())
+        frame = importlib.import_module(library).DataFrame
+        if library == "pandas":
+            return frame(np.asarray(rows), index=self.indices_, columns=names)
+        return frame(np.asarray(rows), schema=names, orient="row")
+
+
+publish("torch_boost", [SubsetSelector])
+
+
+def _as_rows(X: ArrayLike) -> ArrayLike:
+    """A column of vectors as a matrix, and anything else as it is."""
+    return unpacked(X, "X") if holds_vectors(X) else X
+
+
+def _take_alike(X: ArrayLike, at: Array) -> ArrayLike:
+    """The rows at these positions, in the type of X."""
+    if isinstance(X, list | tuple):
+        return [X[index] for index in at]
+    if is_foreign(X):
+        return rows_at(X, at)
+    if is_pandas(X):
+        return X.iloc[at]
+    if hasattr(X, "chunks"):  # on disk
+        return read_rows(X, at)
+    return (X.tocsr() if sp.issparse(X) else X)[at]
+
+
+def _take_as_matrix(X: ArrayLike, at: Array) -> Matrix:
+    if is_sparse(X):
+        return as_csr(X)[at]
+    if isinstance(X, Tensor):
+        return as_floats(read_rows(X, at), "X")
+    if is_pandas(X) or is_foreign(X):
+        rows = X.iloc[at].to_numpy() if is_pandas(X) else unpacked(rows_at(X, at), "X")
+    else:
+        rows = read_rows(X if hasattr(X, "chunks") else np.asarray(X), at)
+    holds_python_numbers = rows.dtype == object and all(isinstance(c, Real) for c in rows.flat)
+    return rows.astype(np.float64) if holds_python_numbers else rows
