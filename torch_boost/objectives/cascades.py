@@ -72,14 +72,10 @@ def _sample(
         size = _join(sample % n, sample, seen_in, found, size)
         while cursor < size:
             node = found[cursor]
-            end = arcs.starts[node + 1]
             if is_threshold:
-                arc = _only_live_arc(arcs, node, rng)
+                size = _follow_one_arc(arcs, node, sample, seen_in, found, size, rng)
             else:
-                arc = _next_live_arc(arcs, node, arcs.starts[node], rng)
-            while arc < end:
-                size = _join(arcs.sources[arc], sample, seen_in, found, size)
-                arc = end if is_threshold else _next_live_arc(arcs, node, arc + 1, rng)
+                size = _follow_each_arc(arcs, node, sample, seen_in, found, size, rng)
             cursor += 1
         count += 1
         ends[count] = size
@@ -97,24 +93,42 @@ def _join(node: int, sample: int, seen_in: Array, found: Array, size: int) -> in
 
 
 @helper
-def _only_live_arc(arcs: _Incoming, node: int, rng: np.random.Generator) -> int:
-    """At most one arc is live, each with the chance of its weight. The arcs' end means none."""
+def _follow_one_arc(
+    arcs: _Incoming,
+    node: int,
+    sample: int,
+    seen_in: Array,
+    found: Array,
+    size: int,
+    rng: np.random.Generator,
+) -> int:
+    """In the threshold model at most one arc is live, each with the chance of its weight."""
     left = rng.random()
     for arc in range(arcs.starts[node], arcs.starts[node + 1]):
         left -= arcs.chances[arc]
         if left < 0:
-            return arc
-    return arcs.starts[node + 1]
+            return _join(arcs.sources[arc], sample, seen_in, found, size)
+    return size
 
 
 @helper
-def _next_live_arc(arcs: _Incoming, node: int, arc: int, rng: np.random.Generator) -> int:
-    """The first arc from `arc` on that fires, each by its own chance. The arcs' end means none."""
-    end, top = arcs.starts[node + 1], arcs.greatest[node]
+def _follow_each_arc(
+    arcs: _Incoming,
+    node: int,
+    sample: int,
+    seen_in: Array,
+    found: Array,
+    size: int,
+    rng: np.random.Generator,
+) -> int:
+    """In a cascade each arc fires by its own chance."""
+    arc, end = arcs.starts[node], arcs.starts[node + 1]
+    top = arcs.greatest[node]
+    rate = -math.log1p(-top)
     while arc < end:
         # Skip to the next arc that would fire at the node's greatest chance, then thin that out.
-        arc += int(min(math.log(1 - rng.random()) / math.log1p(-top), end))
+        arc += int(min(-math.log(1 - rng.random()) / rate, end))
         if arc < end and (arcs.chances[arc] == top or rng.random() * top < arcs.chances[arc]):
-            return arc
+            size = _join(arcs.sources[arc], sample, seen_in, found, size)
         arc += 1
-    return end
+    return size

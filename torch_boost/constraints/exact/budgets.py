@@ -35,7 +35,7 @@ class Groups:
     def arrays(self, n: int) -> Coordinates:
         labels = np.zeros(n, np.int64) if self.labels is None else self.labels
         weights = np.ones(n) if self.weights is None else self.weights
-        return Coordinates(labels, weights, np.zeros(n) + self.upper)
+        return Coordinates(labels, weights, np.full(n, self.upper, np.float64))
 
     def tensors(self, model: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         labels, weights, upper = map(torch.from_numpy, self.arrays(model.shape[-1]))
@@ -57,9 +57,14 @@ class Groups:
     def fill(self, g: Array, limits: Array) -> Array:
         """Maximize ⟨g, x⟩ by filling each group in order of gain per cost."""
         labels, weights, upper = self.arrays(len(g))
-        gain = np.divide(g, weights, out=np.zeros(len(g)), where=weights > 0)
+        x, gain = np.zeros(len(g)), g
+        if self.weights is not None:
+            gain = np.divide(g, weights, out=np.zeros(len(g)), where=weights > 0)
+            is_free_gain = (weights == 0) & (g > 0)
+            x[is_free_gain] = upper[is_free_gain]
         order = np.argsort(-gain)
-        return budgets_cpu.fill(order, g, labels, weights, upper, limits.copy(), self.equal)
+        budgets_cpu.fill(x, order, g, labels, weights, upper, limits.copy(), self.equal)
+        return x
 
     @cached_property
     def members(self) -> tuple[Array, Array, Array]:

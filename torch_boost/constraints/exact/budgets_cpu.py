@@ -314,19 +314,27 @@ def _write_groups(y: Array, x: Array, labels: Array, shifts: Array) -> bool:
     return not invalid
 
 
-@kernel
+@borrowing
 def fill(
-    order: Array, g: Array, labels: Array, weights: Array, upper: Array, left: Array, equal: bool
-) -> Array:
-    """Spend what is `left` in each group on its coordinates, in the given order."""
-    x = np.zeros(len(g))
+    x: Array,
+    order: Array,
+    g: Array,
+    labels: Array,
+    weights: Array,
+    upper: Array,
+    left: Array,
+    equal: bool,
+) -> None:
+    """Spend what is `left` in each group on its coordinates that have a cost, in this order."""
+    spent_groups = 0
     for j in order:
-        if weights[j] == 0:
-            x[j] = upper[j] if g[j] > 0 else 0.0
-        elif (equal or g[j] > 0) and left[labels[j]] > 0:
-            x[j] = min(upper[j], left[labels[j]] / weights[j])
-            left[labels[j]] = left[labels[j]] - weights[j] * x[j] if x[j] == upper[j] else 0.0
-    return x
+        group = labels[j]
+        if weights[j] > 0 and left[group] > 0 and (equal or g[j] > 0):
+            x[j] = min(upper[j], left[group] / weights[j])
+            left[group] = left[group] - weights[j] * x[j] if x[j] == upper[j] else 0.0
+            spent_groups += left[group] <= 0
+            if spent_groups == len(left):
+                break
 
 
 @reduction

@@ -80,8 +80,8 @@ def ascend(
     y.addcmul_(p, growth, value=carry)  # + carry·growth·p
     if push is not None:
         y.addcmul_(x - x.mean(-1, keepdim=True), push)  # + push·(x − mean x)
+    del g, r  # their memory is still in the cache, so the next results are quickest to write there
     new_x = project(y, growth)
-
     new_d, new_p = new_x - x, y - new_x
     return new_x, RuleState(t, new_d, new_p, peak, inherited_v, squares, log_pace, rate)
 
@@ -102,7 +102,7 @@ def _movable_part(g: Tensor, d: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
     """r, which is g over the free entries less its part along p; and ‖g‖² over those entries."""
     is_free = _is_free(d, p)
     free_p = p * is_free
-    r = g * is_free
+    r = is_free.mul_(g)  # in place, as a new tensor would slow a long step by several percent
     free_square = dot(r, r)
     r.addcmul_(free_p, dot(r, free_p) / _positive(dot(free_p, free_p)), value=-1)
     return r, free_square
@@ -126,7 +126,8 @@ def _variance(r: Tensor, free_square: Tensor, old: Tensor, forget: float) -> tup
 def _pace(x: Tensor, r: Tensor, old: RuleState) -> tuple[Tensor, Tensor]:
     """The log of the pace, which falls while r opposes the last move; and the mean of ‖x‖²."""
     votes = r * old.move
-    net_votes, all_votes = _row_sum(votes), _row_sum(votes.abs())  # a is their quotient
+    net_votes = _row_sum(votes)
+    all_votes = _row_sum(votes.abs_())  # a is the quotient of these two
     square = dot(x, x)
     is_concentrating = (square - old.squares).sign()  # as +1 or −1
     patience = PATIENCE * math.exp(-(old.step + 1) / PATIENT_STEPS)
