@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -158,13 +158,18 @@ def as_matrix(value: ArrayLike, name: str, *, infinite: bool = False) -> Matrix:
     return matrix
 
 
-def shape_of(value: ArrayLike, name: str, *, empty: bool = False) -> tuple[int, int]:
+class Shape(NamedTuple):
+    rows: int
+    width: int
+
+
+def shape_of(value: ArrayLike, name: str, *, empty: bool = False) -> Shape:
     """The shape of a matrix, which may have no rows only if `empty`."""
     has_shape = hasattr(value, "shape") and not holds_vectors(value)
     shape = tuple((value if has_shape else as_floats(value, name)).shape)
     if len(shape) != 2 or shape[1] == 0 or (shape[0] == 0 and not empty):
         raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}")
-    return shape[0], shape[1]
+    return Shape(*shape)
 
 
 def count_rows(value: ArrayLike) -> int:

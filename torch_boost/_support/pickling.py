@@ -8,9 +8,9 @@ from typing import Any
 import cloudpickle
 
 
-def publish(module_name: str, classes: Iterable[object]) -> None:
-    """Make pickles name these classes by the module that exports them, not by their own files."""
-    for each in classes:
+def publish(module_name: str, exports: Iterable[object]) -> None:
+    """Make pickles name the classes among `exports` by this module, and not by their own files."""
+    for each in exports:
         if isinstance(each, type):
             each.__module__ = module_name
 

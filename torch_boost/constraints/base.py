@@ -186,10 +186,12 @@ class Constraint(ABC):
 
     def _derived(self, key: Hashable, build: Callable[[], T]) -> T:
         """The result of `build`, kept under `key` until the set changes."""
-        cache, version = vars(self).setdefault("_cache", {}), self._fingerprint()
-        if key not in cache or cache[key][0] != version:
-            cache[key] = version, build()
-        return cache[key][1]
+        cache, fingerprint = vars(self).setdefault("_cache", {}), self._fingerprint()
+        built_for, result = cache.get(key, (None, None))
+        if built_for != fingerprint:
+            result = build()
+            cache[key] = fingerprint, result
+        return result
 
 
 def projected(constraint: Constraint, y: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Budget(DisjointBudgets):
                 f"total must be one number, got shape {tuple(total.shape)}; "
                 "for a budget per row, call project(y, total=...)"
             )
-        upper = read_bounds(0, aligned(upper, self._labels, "upper"))[1]
+        _, upper = read_bounds(0, aligned(upper, self._labels, "upper"))
         size = upper.size if upper.ndim else None
         if weights is not None:
             weights = as_array(weights, "weights", infinite=True)

@@ -137,7 +137,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         if self._groups.weights is None:  # the point nearest to 0 is level within each group
             return to_numpy(self.project(np.zeros(n)))
         _, weights, upper = self._groups.arrays(n)
-        low, high = 0.0, self.bounding_box(n)[1].max()
+        _, reachable = self.bounding_box(n)
+        low, high = 0.0, reachable.max()
         for _ in range(_HALVINGS):
             level = (low + high) / 2
             enough = weights @ np.minimum(upper, level) >= self.rhs()[0]

@@ -95,7 +95,8 @@ class ProjectionQP:
             return torch.from_numpy(x)
 
         def project(point: Array, sides: Array) -> Array:
-            return self._find(row, torch.from_numpy(point), torch.from_numpy(sides), masked)[0]
+            other, _ = self._find(row, torch.from_numpy(point), torch.from_numpy(sides), masked)
+            return other
 
         solved = Solved(x, graph, project, self.radius, self.is_curved, self.has_power_cone)
         return Differentiate.apply(y, rhs, solved)

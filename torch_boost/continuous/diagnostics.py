@@ -137,7 +137,9 @@ def compare_gradients(oracle: Oracle, pairs: Iterable[tuple[Tensor, Tensor]]) ->
 
 def _probe(oracle: Oracle, pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[_Probed, _Probed]:
     points = [point for pair in pairs for point in pair]  # x and y in turn
-    slopes = torch.stack([oracle.probe(point)[1].flatten() for point in points]).cpu().double()
+    slopes = (
+        torch.stack([oracle.probe(point).gradient.flatten() for point in points]).cpu().double()
+    )
     for point, slope in zip(points, slopes):
         if slope.isnan().any():
             raise ValueError(f"the gradient of f is NaN at {point}")

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,11 @@ from ..surrogate import Utility
 # Repeated calls show noise if they differ by more than these roundings. Half precision gets only
 # those of about float32, or it would hide all noise.
 _NOISE_CALLS, _NOISE_ROUNDINGS, _COARSEST_EPS = 3, 16, 1e-6
+
+
+class Probe(NamedTuple):
+    value: float
+    gradient: Tensor
 
 
 class Oracle:
@@ -41,16 +47,16 @@ class Oracle:
     def mean_value(self, x: Tensor, samples: int) -> float:
         return sum(self.value(x) for _ in range(samples)) / samples
 
-    def probe(self, x: Tensor) -> tuple[float, Tensor]:
+    def probe(self, x: Tensor) -> Probe:
         """The value and gradient, which may not be finite; not counted."""
         with torch.enable_grad():
             point = x.detach().clone().requires_grad_()
             value = self._call(point)
-            return self._remember(x, value.item()), self._differentiate(value, point)
+            return Probe(self._remember(x, value.item()), self._differentiate(value, point))
 
     def gradient(self, x: Tensor, samples: int = 1) -> Tensor:
         self.calls += samples
-        return self._mean(lambda: self.probe(x)[1], samples)
+        return self._mean(lambda: self.probe(x).gradient, samples)
 
     def hessian_times(self, draw_point: Callable[[], Tensor], v: Tensor, samples: int) -> Tensor:
         """The mean of ∇²f·v over drawn points, each of which counts as a gradient call."""

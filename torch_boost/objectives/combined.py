@@ -7,11 +7,14 @@ from .state import SubsetState
 
 
 class SumState(SubsetState):
+    """A state for each term. The sum keeps `marginals` only if all of them do."""
+
     def __init__(self, parts: list[SubsetState], factors: list[float]) -> None:
         self._parts = list(zip(parts, factors))
         self.offset = sum(factor * part.offset for part, factor in self._parts)
         self.batch = min((part.batch for part in parts if part.marginals is None), default=1)
         kept = [part.marginals for part in parts if part.marginals is not None]
+        # All items, or None if some part has no marginals.
         self._everything = np.arange(len(kept[0])) if len(kept) == len(parts) else None
 
     @property
@@ -47,6 +50,8 @@ class SumState(SubsetState):
 
 
 class ReorderedState(SumState):
+    """A state whose item j is the item `order[j]` of another."""
+
     def __init__(self, whole: SubsetState, order: Array) -> None:
         super().__init__([whole], [1.0])
         self._order = order

@@ -30,7 +30,7 @@ def read_features(metric: str, **matrices: ArrayLike) -> dict[str, Points]:
     read = _read_sparse if stay_sparse else _read_dense
     points: dict[str, Points] = {}
     for name, matrix in present.items():
-        own_width = shape_of(matrix, name, empty=name == "given")[1]
+        own_width = shape_of(matrix, name, empty=name == "given").width
         if own_width != width:
             raise ValueError(f"shape mismatch: {name} has {own_width} columns, not {width}")
         points[name] = read(aligned(matrix, labels_of(first, -1), name, axis=-1), name, metric)

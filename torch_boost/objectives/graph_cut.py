@@ -46,7 +46,7 @@ class GraphCut(MatrixObjective):
             loops = x.new_zeros(len(nodes)).index_add(0, source, on_loop)
         else:
             loops = rows.gather(1, nodes[:, None])[:, 0]
-        own = x[..., nodes]
+        own = x[..., nodes]  # a loop is never cut, so its term is taken out again
         return self._total(own * (times(rows, 1 - x) - loops * (1 - own)), batch)
 
     def subset_state(self) -> SubsetState:

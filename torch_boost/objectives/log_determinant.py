@@ -192,7 +192,7 @@ def _plus_identity(matrix: Tensor) -> Tensor:
 
 
 def _log_det(matrix: Tensor) -> Tensor:
-    return torch.linalg.slogdet(_plus_identity(matrix))[1]
+    return torch.linalg.slogdet(_plus_identity(matrix)).logabsdet
 
 
 def _whitened(covariance: Tensor, columns: Tensor) -> Tensor:

@@ -33,7 +33,8 @@ class Modular(DataObjective):
         refuse(~np.isfinite(values), "scores", "a non-finite value (NaN or inf)")
         monotone = values.min() >= 0 and not data.requires_grad  # training may change a sign
         super().__init__(len(data), monotone=monotone, rounding_keeps_value=True)
-        self.scores, self.item_labels = data, labels_of(scores)
+        self.scores = data
+        self.item_labels = labels_of(scores)
 
     def subset_state(self) -> SubsetState:
         return Pairs(to_numpy(self.scores), sp.csr_array((self.n, self.n)))

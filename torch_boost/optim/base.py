@@ -142,7 +142,7 @@ class ProjectedOptimizer(Optimizer):
         self.query.gradient_watch.forget()
 
     @untraced
-    def step(self, closure: Closure | None = None) -> Loss:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Loss:
         """Take one step and return the closure's loss. The parameters then hold the iterate."""
         if closure is None and self.absorb_dry_run():
             return None

@@ -79,7 +79,7 @@ class Boosted(Wrapping, ProjectedOptimizer):
             group.update({**settings, **group})
 
     @untraced
-    def step(self, closure: Closure | None = None) -> Loss:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Loss:
         """Take one step and return the closure's loss. The parameters then hold the iterate."""
         take_step = self._step_with_reevaluation if self.needs_closure else super().step
         loss = take_step(closure)

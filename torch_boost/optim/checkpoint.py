@@ -91,7 +91,7 @@ def _without_copy(state: Saved) -> Saved:
     if not groups or KEY not in groups[0]:
         return state
     first = dict(groups[0])
-    own = first.pop(KEY)[0]
+    own, *_ = first.pop(KEY)
     state = {"state": {}, **state, "param_groups": [first, *groups[1:]]}
     # torch.distributed.checkpoint is known by the names that it gives the parameters.
     if KEY not in state and any(isinstance(key, str) for key in first["params"]):

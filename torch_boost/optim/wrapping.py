@@ -64,7 +64,7 @@ class Wrapping(Optimizer):
 
     # Properties, because `load_state_dict` replaces the wrapped optimizer's objects.
     @property
-    def param_groups(self) -> list[Group]:  # type: ignore[override]
+    def param_groups(self) -> list[Group]:
         return self.inner.param_groups
 
     @param_groups.setter
@@ -72,7 +72,7 @@ class Wrapping(Optimizer):
         self.inner.param_groups = groups
 
     @property
-    def state(self) -> Any:  # type: ignore[override]
+    def state(self) -> Any:
         return self.inner.state
 
     @state.setter

@@ -147,7 +147,7 @@ class SubsetSelector(
             given: rows from elsewhere that are held already. They serve rows, and do not count.
         """
         rows = _as_rows(X)
-        n = shape_of(rows, "X")[0]
+        n = shape_of(rows, "X").rows
         tags, classes = read_tags(X, n, self._row_arguments(y, costs, sample_weight))
         if not tags.weights.any():
             raise ValueError("sample_weight is zero for every row")
@@ -259,7 +259,7 @@ class SubsetSelector(
         """For each row of X, the place in `indices_` of its nearest pick, whatever its class."""
         check_is_fitted(self)
         rows = aligned(_as_rows(X), self._column_labels, "X", axis=-1)
-        width = shape_of(rows, "X", empty=True)[1]
+        width = shape_of(rows, "X", empty=True).width
         if width != self.n_features_in_:
             raise ValueError(f"X has {width} features, but the subset has {self.n_features_in_}")
         if getattr(self, "rows_", None) is None or not len(self.indices_):
@@ -377,7 +377,7 @@ class SubsetSelector(
     def _start_over(self, X: ArrayLike, rows: int) -> None:
         self._forget(*_FITTED, "pairs_", "feature_names_in_", "_stream", "_row_labels")
         self.n_samples_fit_ = rows
-        self.n_features_in_ = shape_of(X, "X", empty=True)[1]
+        self.n_features_in_ = shape_of(X, "X", empty=True).width
         self._column_labels = labels_of(X, -1)
         columns = [] if self._column_labels is None else self._column_labels.values.tolist()
         if columns and all(isinstance(name, str) for name in columns):

@@ -52,7 +52,7 @@ def _checked(given: ArrayLike, X: ArrayLike) -> ArrayLike:
     """`given` with its columns in the order of X's; None if it has no rows."""
     if given is None or count_rows(given) == 0:
         return None
-    own_width, width = shape_of(given, "given")[1], shape_of(X, "X")[1]
+    own_width, width = shape_of(given, "given").width, shape_of(X, "X").width
     if own_width != width:
         raise ValueError(f"shape mismatch: given has {own_width} columns, not {width}")
     return aligned(given, labels_of(X, -1), "given", axis=-1)
@@ -66,7 +66,7 @@ def _read(job: Job, X: ArrayLike, given: ArrayLike) -> Source:
         X, given = _narrowed_together(X, given, job)
     source = Source(X, job.tags, job.metric)
     if given is not None:
-        tags = Tags.plain(shape_of(given, "given")[0])
+        tags = Tags.plain(shape_of(given, "given").rows)
         held = Source(given, tags, job.metric, source.space, name="given")
         source.space = held.space  # the same, unless the held rows need a wider dtype
         rows = source.without_classes(np.arange(source.n))  # a held row serves every class
@@ -114,7 +114,7 @@ def predict(Z: ArrayLike, rows: ArrayLike, positions: Array, metric: str) -> Arr
     picks = read_rows(readable(rows), slice(None), dense=True)
     tags = Tags.plain(len(picks))
     space = Source(picks, tags, metric).space
-    source = Source(Z, Tags.plain(shape_of(Z, "X", empty=True)[0]), metric, space)
+    source = Source(Z, Tags.plain(shape_of(Z, "X", empty=True).rows), metric, space)
     return serve(source, source.as_points(picks), tags.classes).places
 
 

@@ -46,13 +46,14 @@ def project(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
         x = torch.addcmul(y, layout.spread(shift), weights, value=-1).clamp(zero, caps)
         return x, layout.sums(x * weights) - layout.limits
 
-    excess = point_and_excess(torch.zeros_like(layout.limits))[1]
+    _, excess = point_and_excess(torch.zeros_like(layout.limits))
     side = excess.sign() if layout.equal else excess.sign().clamp_min(0)  # the sign of τ
     bits = torch.zeros_like(side, dtype=torch.int64 if y.dtype == torch.float64 else torch.int32)
     for place in reversed(range(torch.finfo(y.dtype).bits - 1)):
         trial = bits + (1 << place)
         shift = trial.view(y.dtype)
-        is_short = side * point_and_excess(side * shift)[1] > 0
+        _, excess = point_and_excess(side * shift)
+        is_short = side * excess > 0
         bits = torch.where(is_short & shift.isfinite(), trial, bits)
     near, far = (side * whole.view(y.dtype).nan_to_num() for whole in (bits, bits + 1))
     x_near, over = point_and_excess(near)

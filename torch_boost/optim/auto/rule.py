@@ -2,6 +2,9 @@
 
 `ascend` follows the formula under "The rule" in docs/training.md line by line, with its letters.
 That page also says why each term is there, and how the constants were chosen.
+
+On a long vector a new tensor costs more than the arithmetic, so some results overwrite a tensor
+that is no longer needed. Each gets a name of its own, and the old name is not used again.
 """
 
 import math
@@ -70,17 +73,17 @@ def ascend(
     r, free_square = _movable_part(g, d, p)
     v, inherited_v = _variance(r, free_square, old.variance, forget)
     log_pace, squares = _pace(x, r, old) if push is None else (old.log_pace, old.squares)
+    del r  # so that its memory is free for the results
 
     rate = log_pace.exp() / _positive(v).sqrt() * settings.stride
     growth = (rate / _positive(old.rate)).clamp_max(LARGEST_GROWTH)
     carry = min(settings.most_carry, t / (t + WARM_UP))
 
-    y = x.addcmul(rate, g)  # x + rate·g
+    y = torch.addcmul(x, rate, g, out=g)  # x + rate·g
     y.add_(d, alpha=MOMENTUM)  # + 0.55·d
     y.addcmul_(p, growth, value=carry)  # + carry·growth·p
     if push is not None:
         y.addcmul_(x - x.mean(-1, keepdim=True), push)  # + push·(x − mean x)
-    del g, r  # their memory is still in the cache, so the next results are quickest to write there
     new_x = project(y, growth)
     new_d, new_p = new_x - x, y - new_x
     return new_x, RuleState(t, new_d, new_p, peak, inherited_v, squares, log_pace, rate)
@@ -90,7 +93,7 @@ def _in_units_of_peak(
     gradient: Tensor, old_peak: Tensor, forget: float, maximize: bool
 ) -> tuple[Tensor, Tensor]:
     """g, which is the utility's gradient over its usual largest entry; and the new peak."""
-    largest = _row_max(gradient.abs())
+    largest = _largest_size(gradient)
     usual = old_peak.where(old_peak.bool(), largest)  # the first gradient starts the mean
     unit = _positive(usual.maximum(largest / LARGEST_ENTRY))
     g = gradient / (unit if maximize else -unit)
@@ -102,7 +105,7 @@ def _movable_part(g: Tensor, d: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
     """r, which is g over the free entries less its part along p; and ‖g‖² over those entries."""
     is_free = _is_free(d, p)
     free_p = p * is_free
-    r = is_free.mul_(g)  # in place, as a new tensor would slow a long step by several percent
+    r = is_free.mul_(g)
     free_square = dot(r, r)
     r.addcmul_(free_p, dot(r, free_p) / _positive(dot(free_p, free_p)), value=-1)
     return r, free_square
@@ -110,8 +113,9 @@ def _movable_part(g: Tensor, d: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
 
 def _is_free(d: Tensor, p: Tensor) -> Tensor:
     """1 where an entry has moved or has no pressure on it, and 0 where a bound holds it."""
-    has_no_pressure = torch.eq(p, 0, out=torch.empty_like(p))  # floats are quicker than booleans
-    return has_no_pressure.add_(d.abs()).sign_()
+    has_stayed = torch.eq(d, 0, out=torch.empty_like(d))  # floats are quicker than booleans
+    holding_pressure = has_stayed.mul_(p)
+    return holding_pressure.eq_(0)
 
 
 def _variance(r: Tensor, free_square: Tensor, old: Tensor, forget: float) -> tuple[Tensor, Tensor]:
@@ -124,8 +128,11 @@ def _variance(r: Tensor, free_square: Tensor, old: Tensor, forget: float) -> tup
 
 
 def _pace(x: Tensor, r: Tensor, old: RuleState) -> tuple[Tensor, Tensor]:
-    """The log of the pace, which falls while r opposes the last move; and the mean of ‖x‖²."""
-    votes = r * old.move
+    """The log of the pace, which falls while r opposes the last move; and the mean of ‖x‖².
+
+    It uses r up.
+    """
+    votes = r.mul_(old.move)
     net_votes = _row_sum(votes)
     all_votes = _row_sum(votes.abs_())  # a is the quotient of these two
     square = dot(x, x)
@@ -152,5 +159,7 @@ def _row_sum(values: Tensor) -> Tensor:
     return values.sum() if values.ndim == 1 else values.sum(-1, keepdim=True)
 
 
-def _row_max(values: Tensor) -> Tensor:
-    return values.max() if values.ndim == 1 else values.amax(-1, keepdim=True)
+def _largest_size(values: Tensor) -> Tensor:
+    if values.ndim == 1:
+        return values.max().maximum(-values.min())
+    return values.amax(-1, keepdim=True).maximum(-values.amin(-1, keepdim=True))

@@ -116,7 +116,7 @@ class DelayedFeedback(Wrapping):
             return sorted([*scheduled, *self._ledger.outstanding.keys() - self._queued.keys()])
 
     @untraced
-    def step(self, closure: Closure | None = None, delay: int | None = None) -> Loss:  # type: ignore[override]
+    def step(self, closure: Closure | None = None, delay: int | None = None) -> Loss:
         """End a round whose gradient is known now but counts only after `delay` rounds."""
         if closure is None and self.inner.absorb_dry_run():
             return None
