@@ -24,8 +24,7 @@ from selector import clustered, error
 from torch import nn
 
 import torch_boost as tb
-from torch_boost.rows.neighbors import REACH
-from torch_boost.rows.search import Index
+from torch_boost.rows.search import REACH, Index
 
 Array = np.ndarray
 

@@ -57,9 +57,9 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         if not self._groups.equal or n is None:
             return
         room = self._room(np.zeros(n, bool))
-        is_too_high = rhs > room * (1 + _SUM_ERROR)
-        if is_too_high.any():
-            row, group = first_true(is_too_high)
+        unfillable = _first_unfillable(rhs, room)
+        if unfillable is not None:
+            row, group = unfillable
             raise ValueError(
                 f"the set is empty: {self._name_limit(group)} is {rhs[row, group]:g} with "
                 f"equal=True, but its entries can sum to at most {room[group]:g}"
@@ -69,9 +69,9 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         if not self._groups.equal:
             return
         room = np.array([self._room(row) for row in masked])
-        is_too_high = rhs > room * (1 + _SUM_ERROR)
-        if is_too_high.any():
-            row, group = first_true(is_too_high)
+        unfillable = _first_unfillable(rhs, room)
+        if unfillable is not None:
+            row, group = unfillable
             raise ValueError(
                 f"row {row} of y has too few unmasked entries: they can sum to at most "
                 f"{room[row, group]:g}, less than {self._name_limit(group)} with equal=True"
@@ -149,3 +149,9 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         fields = {name: getattr(self._groups, name) for name in ("labels", "weights", "upper")}
         moved = {name: values[order] for name, values in fields.items() if np.ndim(values)}
         return {"_groups": replace(self._groups, **moved)}
+
+
+def _first_unfillable(limits: Array, room: Array) -> tuple[int, ...] | None:
+    """The row and group of the first limit that is more than its entries can sum to, if any."""
+    is_too_high = limits > room * (1 + _SUM_ERROR)
+    return first_true(is_too_high) if is_too_high.any() else None

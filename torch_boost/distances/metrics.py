@@ -14,6 +14,7 @@ from torch import Tensor
 from .._support.arrays import Array, Sparse, on_host, quotient, to_device_of
 from .._support.distributed import Ranks
 
+Points = Tensor | Sparse
 METRICS = ("euclidean", "cosine", "rbf", "manhattan", "jaccard")
 LARGEST_COSINE_DISTANCE = 4  # between unit rows, d² = 2 − 2·cos
 # A zero row has no direction. This, in one more column, puts it at that distance from unit rows.
@@ -43,7 +44,7 @@ def unit_rows(rows: Tensor) -> Tensor:
     return quotient(rows, rows.norm(dim=-1, keepdim=True))
 
 
-def with_zero_rows_apart(rows: Tensor | Sparse) -> Tensor | Sparse:
+def with_zero_rows_apart(rows: Points) -> Points:
     """Unit rows with one more column, in which only a zero row has an entry."""
     if isinstance(rows, Tensor):
         is_zero = ~rows.any(dim=1, keepdim=True)
@@ -72,7 +73,9 @@ def rbf_scale(blocks: Iterable[tuple[Tensor, Array]], ranks: Ranks, within: floa
         blocks: this rank's points, each block with its weights.
         within: the weighted d² from merged rows to the points that stand for them.
     """
-    moments = np.zeros(1)  # Σ w·x for each column, then Σ w·‖x‖², then Σ w
+    # Σ w·x for each column, then Σ w·‖x‖², then Σ w. A single 0 can be added to any number of
+    # those, which a rank without rows does not know.
+    moments = np.zeros(1)
     for points, weights in blocks:
         weighted = on_host((points * to_device_of(weights[:, None], points)).sum(0))
         moments = moments + np.r_[weighted, (weights * from_origin(points)).sum(), weights.sum()]

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Matrix, Sparse, like, on_host, spans, to_numpy
+from .._support.arrays import Array, Matrix, like, on_host, spans, to_numpy
+from .metrics import Points
 from .pairwise import Block, all_distances_in_blocks, cached_blocks
 
 _SEARCH_PAIRS = 2**25  # between two returns to Python, where Ctrl-C is heard
@@ -40,7 +41,7 @@ def nearest(points: Tensor, targets: Tensor, count: int = 1, metric: str = "eucl
 
 
 def nearest_with_gradient(
-    points: Tensor | Sparse, targets: Tensor | Sparse, count: int, metric: str
+    points: Points, targets: Points, count: int, metric: str
 ) -> tuple[Array, Tensor]:
     """Like `nearest`, for the points of `all_distances`: the places, and a tensor of distances."""
     if metric == "jaccard":  # which scikit-learn's search lacks for sparse rows
@@ -57,11 +58,11 @@ def nearest_with_gradient(
     return places, _WithGradient.apply(points, targets, indices, like(distances, points), power)
 
 
-def _search(points: Tensor | Sparse, targets: Tensor | Sparse, count: int, power: int) -> Nearest:
+def _search(points: Points, targets: Points, count: int, power: int) -> Nearest:
     """By scikit-learn, which uses a tree in few dimensions. Its distances are not squared."""
     from sklearn.neighbors import NearestNeighbors
 
-    def plain(rows: Tensor | Sparse) -> Matrix:
+    def plain(rows: Points) -> Matrix:
         return to_numpy(rows) if isinstance(rows, Tensor) else rows
 
     search = NearestNeighbors(n_neighbors=count, p=power, n_jobs=torch.get_num_threads())

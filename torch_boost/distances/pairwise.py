@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.arrays import Array, Sparse, on_host, spans
 from .._support.messages import tick
 from .._support.torch_modes import without_autocast
-from .metrics import is_squared, squared_lengths
+from .metrics import Points, is_squared, squared_lengths
 
 _CACHED_ENTRIES = 2**21  # a block of distances this large stays in the processor's cache
 _LEAST_BLOCK_ROWS = 64  # with fewer, a matrix product is inefficient
@@ -74,7 +74,7 @@ def distance_matrix(points: Tensor, targets: Tensor, metric: str) -> Array:
     return matrix
 
 
-def all_distances(points: Tensor | Sparse, targets: Tensor | Sparse, metric: str) -> Tensor:
+def all_distances(points: Points, targets: Points, metric: str) -> Tensor:
     """All distances, as a tensor that has a gradient, for any points: sparse or far from 0 too."""
     if not isinstance(points, Tensor):
         return _sparse_distances(points, targets, metric)
@@ -90,9 +90,7 @@ def all_distances(points: Tensor | Sparse, targets: Tensor | Sparse, metric: str
     return squared.clamp_min_(0)
 
 
-def all_distances_in_blocks(
-    points: Tensor | Sparse, targets: Tensor | Sparse, metric: str
-) -> Iterator[Tensor]:
+def all_distances_in_blocks(points: Points, targets: Points, metric: str) -> Iterator[Tensor]:
     """The rows of `all_distances`, a few at a time."""
     for span in spans(points.shape[0], max(_LARGE_BLOCK_ENTRIES // targets.shape[0], 1)):
         yield all_distances(points[span], targets, metric)

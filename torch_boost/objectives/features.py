@@ -8,9 +8,8 @@ from torch import Tensor
 from .._support.arrays import ArrayLike, Sparse, like, to_numpy, working_dtype
 from .._support.inputs import as_csr, as_tensor, is_sparse, refuse, refuse_entries, shape_of
 from .._support.labels import aligned, labels_of
-from ..distances.metrics import with_zero_rows_apart
+from ..distances.metrics import Points, with_zero_rows_apart
 
-Points = Tensor | Sparse
 _DENSIFY_UP_TO = 2**25  # entries; a larger sparse matrix stays sparse
 _CENTRE_SAMPLE = 64  # rows, whose median is near enough to that of all
 

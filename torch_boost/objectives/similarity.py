@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import to_numpy
-from ..distances.metrics import LARGEST_COSINE_DISTANCE
+from ..distances.metrics import LARGEST_COSINE_DISTANCE, Points
 from ..distances.nearest import nearest_with_gradient
 from ..distances.pairwise import all_distances, all_distances_in_blocks
-from .features import Points
 from .matrix import require_dense_fits, sparse_matrix
 from .table import Table
 

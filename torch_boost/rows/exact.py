@@ -59,9 +59,8 @@ def _objective(job: Job, X: ArrayLike, given: ArrayLike) -> Objective:
         held = None if given is None else as_tensor(given, "given").T
         objective = FacilityLocation(square(X, "X"), weights, given=held)
     else:
-        neighbors = job.neighbors if isinstance(job.neighbors, int) else None
         objective = FacilityLocation.from_features(
-            X, neighbors=neighbors, metric=job.metric, weights=weights, given=given
+            X, neighbors=job.neighbor_count, metric=job.metric, weights=weights, given=given
         )
     if job.tags.classes.any() and objective.rows == objective.n:
         objective.keep_within(job.tags.classes)

@@ -100,7 +100,7 @@ def _read_precomputed(job: Job, X: ArrayLike, given: ArrayLike) -> Source:
 
 def _holds_distances(matrix: Array) -> bool:
     """A precomputed matrix is taken for distances if its diagonal is 0 and nothing is below."""
-    return not matrix.diagonal().any() and not matrix.min() < 0
+    return not matrix.diagonal().any() and matrix.min() >= 0
 
 
 def predict(Z: ArrayLike, rows: ArrayLike, positions: Array, metric: str) -> Array:

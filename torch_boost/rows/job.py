@@ -15,7 +15,7 @@ from .tags import Tags
 
 _BY_DISTANCE = ("facility_location", "k_center")
 _OBJECTIVES = (*_BY_DISTANCE, "feature_based")
-_EXACT_UP_TO = 4_000  # rows, whose whole matrix of similarities takes 128 MB
+_WHOLE_MATRIX_UP_TO = 4_000  # rows, whose whole matrix of similarities takes 128 MB
 FEW_PICKS = 200  # up to here `select` among k-means' rows is worth its time
 SMALL_SUMMARY = 3_000  # rows; the least size of a summary, on which `select` is still quick
 
@@ -67,6 +67,11 @@ class Job:
     def is_k_center(self) -> bool:
         return self.objective == "k_center"
 
+    @property
+    def neighbor_count(self) -> int | None:
+        """`neighbors` where that is a number; None for "auto" too."""
+        return self.neighbors if isinstance(self.neighbors, int) else None
+
     def method(self, origin: Origin, *, rows: int, picks: int) -> Method:
         """The method that picks about `picks` of so many rows."""
         if self.is_k_center:
@@ -83,7 +88,7 @@ class Job:
         if not self.has_features or self.neighbors is None:
             return True
         if self.neighbors == "auto":
-            return rows <= _EXACT_UP_TO
+            return rows <= _WHOLE_MATRIX_UP_TO
         # A search over all rows would not find a rare class's neighbours within that class.
         return not self.tags.classes.any()
 

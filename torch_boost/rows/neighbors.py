@@ -18,7 +18,7 @@ from .graph import Graph, greedy
 from .limits import Limits
 from .refinement import refine
 from .sample import Sample, Task, draw
-from .search import Index
+from .search import REACH, Index
 from .source import Picks, Source
 from .swaps import swapped
 
@@ -26,8 +26,7 @@ from .swaps import swapped
 # has some rows for each pick, and also a part of all rows, within limits.
 _ROWS_PER_PICK = 20
 _SAMPLED_PART, _LEAST_SAMPLE, _MOST_SAMPLE = 5, 30_000, 200_000
-# A row is compared with at least so many candidates, and so many for each of its neighbours.
-REACH, _REACH_PER_NEIGHBOR = 2_048, 10
+_REACH_PER_NEIGHBOR = 10  # candidates that a row is compared with, if that is more than `REACH`
 _PAIRS = 3e8  # that one unit of effort may compare, if that is more
 _PICKS_IN_SIGHT = 3  # a row's neighbours hold about this many picks in the end
 _LEAST_NEIGHBORS, _MOST_NEIGHBORS = 12, 200

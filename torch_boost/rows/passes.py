@@ -68,8 +68,7 @@ def _from_matrix(
         return rows.picks(np.arange(0))
     if method is Method.CANDIDATES:
         return select_sampled(rows, limits, job.effort, rng)
-    neighbors = job.neighbors if isinstance(job.neighbors, int) else None
-    return select_by_neighbors(rows, limits, job.effort, rng, neighbors)
+    return select_by_neighbors(rows, limits, job.effort, rng, job.neighbor_count)
 
 
 def _from_shards(

@@ -9,9 +9,9 @@ from .._support.distributed import Ranks
 from ..distances.pairwise import paired
 from .limits import Limits
 from .result import serve
+from .search import REACH
 from .source import Picks, Source
 
-_REACH = 2_048  # picks that each row is compared with; a near one does as well as the nearest
 _WORTHWHILE = 2e-3  # the share of the error that a round must save for another to follow
 _NOWHERE = np.iinfo(np.int64).max
 
@@ -32,7 +32,7 @@ def refine(source: Source, picks: Picks, rounds: int, ranks: Ranks) -> Picks:
 
 def _refine_once(source: Source, picks: Picks, ranks: Ranks) -> tuple[Picks, bool]:
     count, centres = len(picks), source.as_points(picks.raw)
-    places, distances = serve(source, centres, picks.tags.classes, _REACH)
+    places, distances = serve(source, centres, picks.tags.classes, REACH)
     is_served, owners = places >= 0, places.clip(0)
     weights = source.tags.weights * is_served
     mass = ranks.sum(np.bincount(owners, weights, count).astype(np.float64))

@@ -80,26 +80,27 @@ def assess(
         blocks = ((source.points(span), weights[span]) for span in source.spans())
         similarities = np.exp(-distances / rbf_scale(blocks, ranks, within))
         value, bound = ranks.total((weights * similarities).sum()), mass
-    else:
+    elif metric == "cosine":
+        value, bound = cosine_value(error, mass), mass
+    else:  # similarity is measured down from a ceiling on the distances
         extent = max(ranks.largest(extent), float(from_origin(centres, metric).max(initial=0)))
-        value, bound = linear_value(error, mass, extent, metric)
+        bound = mass * _ceiling(extent, metric)
+        value = max(bound - error, 0.0)
     served = ranks.sum(np.bincount(labels + 1, weights, len(picks) + 1)[1:].astype(np.float64))
     radius = as_radius(ranks.largest(distances.max(initial=0)), metric)
     return Outcome(picks, served, labels, error, value, bound, radius=radius)
 
 
-def linear_value(error: float, mass: float, extent: float, metric: str) -> tuple[float, float]:
-    """The similarity that is measured down from a ceiling on distances, and its most.
+def cosine_value(error: float, mass: float) -> float:
+    """The weighted sum of (1 + cos) / 2, from that of the distances."""
+    return max(mass - error / LARGEST_COSINE_DISTANCE, 0.0)
 
-    No two rows are further apart than twice `extent`, the greatest distance from the centre.
-    """
-    if metric == "cosine":
-        return max(mass - error / LARGEST_COSINE_DISTANCE, 0.0), mass
+
+def _ceiling(extent: float, metric: str) -> float:
+    """No two rows are further apart than twice `extent`, the greatest distance from the centre."""
     if metric == "jaccard":
-        ceiling = 1.0
-    else:
-        ceiling = 2 * extent if metric == "manhattan" else 2**2 * extent
-    return max(mass * ceiling - error, 0.0), mass * ceiling
+        return 1.0
+    return 2 * extent if metric == "manhattan" else 2**2 * extent
 
 
 def _with_orphans(labels: Array, source: Source, picks: Picks, centres: Tensor) -> Array:

@@ -12,6 +12,7 @@ from . import kmeans
 from .tags import by_key
 
 EXACT_UP_TO = 16_384  # targets of a class, in the passes that give the reported figures
+REACH = 2_048  # targets, in a search for which a near one does about as well as the nearest
 _CELLS_IN_REACH = 8  # cells are so small that this many make up the reach
 _SAMPLE_PER_CELL = 32  # targets, on which k-means finds the cells
 _VOTES = 4  # each point votes for so many cells that are nearest to it

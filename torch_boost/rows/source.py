@@ -87,9 +87,9 @@ class Source:
         for span in self.spans():
             block = self._read(span)
             self._largest = max(self._largest, _largest_entry(block, span.start, name))
-            self.fingerprints[span] = fingerprints(_as_tensor(block))
+            self.fingerprints[span] = fingerprints(_for_hashing(block))
             first = -span.start % every  # the block's first row at a multiple of `every`
-            samples.append(_on_host(block[first::every]).copy())
+            samples.append(_as_array(block[first::every]).copy())
         self._sample = np.concatenate(samples) if samples else np.zeros((1, self.width), np.float32)
 
     def fitted(self, space: Space) -> Space:
@@ -137,7 +137,7 @@ class Source:
         return points.to(self.points(slice(0, 0)).dtype).to(self.device)
 
     def picks(self, at: Array) -> Picks:
-        return Picks(self.positions[at], _on_host(self._read(at)), self.tags[at])
+        return Picks(self.positions[at], _as_array(self._read(at)), self.tags[at])
 
     def fetch(self, positions: Array, ranks: Ranks) -> Picks:
         """The rows at these positions in order of position, whichever rank holds them."""
@@ -183,11 +183,11 @@ def read_rows(matrix: ArrayLike, at: Array | slice, dense: bool = False) -> Arra
     return rows
 
 
-def _on_host(rows: Array | Tensor) -> Array:
+def _as_array(rows: Array | Tensor) -> Array:
     return as_floats(rows, "X") if isinstance(rows, Tensor) else rows
 
 
-def _as_tensor(rows: Array | Tensor) -> Tensor:
+def _for_hashing(rows: Array | Tensor) -> Tensor:
     """In a float dtype that tells all the values apart."""
     if isinstance(rows, Tensor):
         return rows if rows.dtype == torch.float64 else rows.float()
@@ -197,7 +197,7 @@ def _as_tensor(rows: Array | Tensor) -> Tensor:
 def _largest_entry(block: Array | Tensor, start: int, name: str) -> float:
     largest = max(float(block.max()), -float(block.min()))
     if not np.isfinite(largest):
-        row, column = first_true(~np.isfinite(_on_host(block)))
+        row, column = first_true(~np.isfinite(_as_array(block)))
         raise ValueError(f"{name} has NaN or inf at row {start + row}, column {column}")
     return largest
 

@@ -20,7 +20,7 @@ from .k_center import farthest_first, proven_radius, with_radius
 from .limits import Limits
 from .neighbors import choose_on_graph
 from .refinement import filled
-from .result import Outcome, assess, linear_value
+from .result import Outcome, assess, cosine_value
 from .sample import Sample, Task
 from .search import EXACT_UP_TO, Index
 from .source import Picks, Source
@@ -29,7 +29,7 @@ from .tags import Classes, Tags
 
 _SIZE_PER_PICK, _SIZE_PER_MANY = 20, 3  # clusters: for the first FEW_PICKS picks, and for the rest
 _SLACK = 1.25  # it may grow by this factor, so that small chunks are reduced together
-# Rows join in blocks of four small summaries, or of four eighths of a large one.
+# A block of new rows is four times a small summary's size, or about half of a large one's.
 _BLOCK_FACTOR, _BLOCK_PART = 4, 8
 _BYTES_PER_ENTRY = 48  # of the means and the rows, with their copies during a merge
 _LEAST_WEIGHT = 1e-30  # so that a cluster of rows without weight still has a mean
@@ -168,8 +168,8 @@ class Summary:
         source = Source(self.means, tags, metric, unmoved)
         result = assess(points, source, ALONE, within=self.within)
         if metric == "cosine" and result.error is not None:
-            mass = float(tags.weights.sum())
-            result.value, result.upper_bound = linear_value(result.error, mass, 1.0, metric)
+            result.upper_bound = float(tags.weights.sum())
+            result.value = cosine_value(result.error, result.upper_bound)
         return result
 
     def _radius(self, picks: Picks) -> float:

@@ -60,8 +60,8 @@ class Groups:
         x, gain = np.zeros(len(g)), g
         if self.weights is not None:
             gain = np.divide(g, weights, out=np.zeros(len(g)), where=weights > 0)
-            is_free_gain = (weights == 0) & (g > 0)
-            x[is_free_gain] = upper[is_free_gain]
+            gains_at_no_cost = (weights == 0) & (g > 0)
+            x[gains_at_no_cost] = upper[gains_at_no_cost]
         order = np.argsort(-gain)
         budgets_cpu.fill(x, order, g, labels, weights, upper, limits.copy(), self.equal)
         return x

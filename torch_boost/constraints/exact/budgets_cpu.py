@@ -18,7 +18,7 @@ from ..._support.jit import borrowing, helper, kernel, reduction
 ArrayOrNone: TypeAlias = Any
 
 _EPS = float(np.finfo(np.float64).eps)
-_HUGE = float(np.finfo(np.float64).max)
+_MAX = float(np.finfo(np.float64).max)
 _SOLVED, _OUT_OF_DIGITS, _FAILED = 0, 1, 2  # how a search for the shift ends
 _BLOCK = 512  # entries that are summed in any order; the blocks' sums are compensated
 _EXTRA_ROUNDINGS = 4  # in a spend, besides one for each term of a block
@@ -99,7 +99,7 @@ def _find_shift(
 ) -> tuple[float, int]:
     """Search from `shift` for the τ that spends `total`; `least_shift` if that spends less."""
     if total == 0:
-        return _HUGE, _SOLVED
+        return _MAX, _SOLVED
     tolerance = _tolerance(y, total)
     low, high = -np.inf, np.inf  # the bracket around τ
     gallop, previous_gap = _FIRST_GALLOP, np.inf
@@ -126,7 +126,7 @@ def _find_shift(
             if wants_more and _room(y, weights, upper, cap) <= spend * (1 + _FULL_TOLERANCE):
                 return shift, _SOLVED if gap > -_FULL_TOLERANCE * total else _FAILED
             gallop = max(gallop, abs(shift))
-            following = min(max(shift + (gallop if gap > 0 else -gallop), -_HUGE), _HUGE)
+            following = min(max(shift + (gallop if gap > 0 else -gallop), -_MAX), _MAX)
             gallop *= 2
         shift, previous_gap = max(following, least_shift), abs(gap)
     return shift, _FAILED
@@ -160,7 +160,7 @@ def _project(
 ) -> float:
     """Project one budget into `x` and return its shift, or NaN on failure."""
     least_shift = -np.inf if equal else 0.0
-    start = shift if abs(shift) < _HUGE else 0.0
+    start = shift if abs(shift) < _MAX else 0.0
     shift, status = _find_shift(y, weights, upper, cap, total, least_shift, start)
     if status == _SOLVED:
         return shift if _write(y, x, weights, upper, cap, shift) else np.nan
@@ -235,7 +235,7 @@ def _project_rows(
     least_shift = -np.inf if equal else 0.0
     for row in range(first, len(y)):
         total = limits[row % len(limits), 0]
-        start = shifts[row, 0] if abs(shifts[row, 0]) < _HUGE else 0.0
+        start = shifts[row, 0] if abs(shifts[row, 0]) < _MAX else 0.0
         shift, status = _find_shift(y[row], weights, upper, cap, total, least_shift, start)
         if status != _SOLVED or not _write(y[row], x[row], weights, upper, cap, shift):
             return row
@@ -264,8 +264,8 @@ def project_partition(
             by_group[places[j]] = source[j]
         shift, all_solved = 0.0, True
         for group in range(len(row_shifts)):
-            neighbors_shift = shift if shift < _HUGE else 0.0  # a fair start, if there is no other
-            start = row_shifts[group] if abs(row_shifts[group]) < _HUGE else neighbors_shift
+            neighbors_shift = shift if shift < _MAX else 0.0  # a fair start, if there is no other
+            start = row_shifts[group] if abs(row_shifts[group]) < _MAX else neighbors_shift
             part = by_group[starts[group] : starts[group + 1]]
             shift, status = _find_shift(part, None, None, 1.0, totals[group], least_shift, start)
             row_shifts[group] = shift
