@@ -20,6 +20,7 @@ from .discrete import Selection, round_to_subset, select
 from .gates import Gate, LayerGates
 from .objectives import (
     Coverage,
+    ExplainedVariance,
     FacilityLocation,
     FeatureBased,
     GraphCut,
@@ -51,6 +52,7 @@ __all__ = [
     "ConvexSet",
     "Coverage",
     "DelayedFeedback",
+    "ExplainedVariance",
     "FacilityLocation",
     "FeatureBased",
     "Gate",

@@ -27,6 +27,8 @@ def gradient_bound(oracle: Oracle, constraint: Constraint, x: Tensor, gamma: flo
     Here u is the top of the box around the set. None if an assumption is seen to fail.
     """
     f, n = oracle.f, x.shape[-1]
+    if isinstance(f, Objective) and f.gains_can_grow:
+        return None
     lower, upper = constraint.bounding_box(n)
     if lower.min() < -_BOX_TOLERANCE:
         return None

@@ -22,12 +22,25 @@ _MIDDLING_POWER = 1.3  # here an effort below 1 asks for speed, so it takes more
 # A large problem gets this many times greedy's work, up to as many times the middling amount.
 _GREEDY_PASSES = 10
 
+# Where gains can grow, greedy is further from the optimum, and its rivals take about as long as it
+# does. So a small problem too gets many times greedy's work, which a low effort cuts steeply.
+_GROWING_PASSES, _GROWING_POWER = 500, 3
+
 
 def deserved_work(
-    problem: SubsetProblem, effort: float, *, picks: int, greedy_work: float, has_table: bool
+    problem: SubsetProblem,
+    effort: float,
+    *,
+    picks: int,
+    greedy_work: float,
+    has_table: bool,
+    gains_can_grow: bool,
 ) -> float:
     """`picks` and `greedy_work` are those of one pass of greedy."""
-    small = _for_small(problem, picks + 1, has_table) * max(effort, effort**_SMALL_POWER)
+    if gains_can_grow:
+        small = _GROWING_PASSES * greedy_work * min(effort, effort**_GROWING_POWER)
+    else:
+        small = _for_small(problem, picks + 1, has_table) * max(effort, effort**_SMALL_POWER)
     middling = _for_middling(problem) * min(effort, effort**_MIDDLING_POWER)
     large = _for_large(greedy_work) * effort
     return max(min(small, middling), large)

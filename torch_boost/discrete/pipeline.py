@@ -53,7 +53,7 @@ _PRUNED_FROM = 50_000  # entries; a smaller table is quick as it is
 _SCAN_WORK, _SORT_WORK = 2, 60  # of pruning: for each entry, and for each that is kept
 
 _PROVEN_GAP = 1e-6  # times the usual marginal; a subset this near the bound is optimal
-_BOUND_ROUNDING = 1e-12
+_BOUND_ROUNDING, _SIZE_ROUNDING = 1e-12, 1e-6
 _REPORT_SECONDS = 0.1
 _NANOSECONDS = 1e9  # in a second
 
@@ -144,7 +144,9 @@ class Pipeline:
             picks=len(working.members),
             greedy_work=working.work / len(search.priorities),
             has_table=self.table is not None,
+            gains_can_grow=self.objective.gains_can_grow,
         )
+        self._bound_by_size()
 
     def exchange(self) -> None:
         passes = min(_PASSES_PER_EFFORT * self.effort, _MOST_PASSES)
@@ -281,6 +283,12 @@ class Pipeline:
         if np.isfinite(gains).all():
             most_added = self.problem.support(gains) * (1 + _BOUND_ROUNDING)
             self.bound = min(self.bound, state.value + most_added)
+
+    def _bound_by_size(self) -> None:
+        """Where gains can grow, only the objective itself may know a bound."""
+        if self.objective.gains_can_grow:
+            size = int(self.problem.support(np.ones(self.problem.n)) + _SIZE_ROUNDING)
+            self.bound = self.objective.bound_for_size(size, self.work) - self.state.offset
 
     def _prune(self, work: float) -> None:
         """Go on in a sparse table that is never below the dense one, and equal near the best."""

@@ -13,9 +13,11 @@ from .quadratic import Quadratic
 from .saturated_coverage import SaturatedCoverage
 from .state import SubsetState
 from .trap import Trap
+from .variance import ExplainedVariance
 
 __all__ = [
     "Coverage",
+    "ExplainedVariance",
     "FacilityLocation",
     "FeatureBased",
     "GraphCut",

@@ -1,5 +1,6 @@
 """What every objective offers."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -38,11 +39,13 @@ class Objective(nn.Module):
         rounding_keeps_value: f is multilinear, so rounding keeps f(x) in expectation.
         rows: the number of data rows that f sums over, or None if it takes no minibatches.
         item_labels: the candidates' names, if the data had any.
-        is_proven: f is known to be DR-submodular, free of noise and able to take float64.
+        is_proven: f is known to be free of noise, able to take float64 and, unless
+            `gains_can_grow`, DR-submodular.
+        gains_can_grow: f is known not to have diminishing returns, so it gets no bound from them.
         is_concave, is_sampled: f is concave; f(x) is a random estimate except at 0/1 points.
     """
 
-    submodular = is_proven = is_concave = is_sampled = False
+    submodular = is_proven = gains_can_grow = is_concave = is_sampled = False
     item_labels: Labels | None = None
     marginal_gains: Callable[[Array, Array], ArrayLike] | None = None
 
@@ -93,6 +96,10 @@ class Objective(nn.Module):
     def as_table(self) -> Table | None:
         """The set function as a `Table`, if it has that form, for which there is a tight bound."""
         return None
+
+    def bound_for_size(self, size: int, work: float) -> float:
+        """No `size` items are worth more. It may take `work` nanoseconds to find a good bound."""
+        return math.inf
 
     def indicator(self, chosen: Array) -> Tensor:
         """The 0/1 point of a mask: in float64, or for a user's class like the data it holds."""
@@ -145,17 +152,22 @@ def find_labels(objective: Objective, labels: ArrayLike, name: str) -> Array:
     return (objective.item_labels or Labels(np.arange(objective.n))).find(labels, name)
 
 
-def read_items(objective: Objective, items: ArrayLike, name: str) -> Array:
-    """A mask over the candidates, from positions, a mask, or labels that are not integers."""
+def read_positions(objective: Objective, items: ArrayLike, name: str) -> Array:
+    """From positions, a mask, or labels that are not integers; in the order given."""
     labels = objective.item_labels
     if is_pandas(items) and items.ndim == 1 and items.dtype.kind == "b":
         items = aligned(items, labels, name).to_numpy(bool)
     try:
-        return as_mask(items, name, objective.n)
+        return as_indices(items, name, objective.n)
     except TypeError:
         if labels is None:
             raise
-        return np.isin(np.arange(objective.n), labels.find(items, name))
+        return labels.find(items, name)
+
+
+def read_items(objective: Objective, items: ArrayLike, name: str) -> Array:
+    """The same, as a mask over the candidates."""
+    return as_mask(read_positions(objective, items, name), name, objective.n)
 
 
 class Composite(Objective):
@@ -172,6 +184,7 @@ class Composite(Objective):
         self.rounding_keeps_value = all(term.rounding_keeps_value for term in used)
         self.submodular = all(term.submodular for term in terms)
         self.is_proven = all(term.is_proven for term in terms)
+        self.gains_can_grow = any(term.gains_can_grow for term in terms)
         self.is_concave = all(term.is_concave for term in terms)
         self.is_sampled = any(term.is_sampled for term in terms)
         self.terms = cast(Sequence[Objective], nn.ModuleList(terms))
@@ -211,6 +224,10 @@ class Sum(Composite):
                 return None
             tables.append(table.scaled(factor))
         return Table.stack(tables)
+
+    def bound_for_size(self, size: int, work: float) -> float:
+        pairs = zip(self.terms, self.factors)
+        return sum(factor * term.bound_for_size(size, work) for term, factor in pairs if factor)
 
     def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         pairs = zip(self.terms, self.factors)

@@ -1,13 +1,15 @@
 """The subset states of objectives that are built from others."""
 
+import math
+
 import numpy as np
 
 from .._support.arrays import Array
-from .state import SubsetState
+from .state import SubsetState, SwapPricing
 
 
-class SumState(SubsetState):
-    """A state for each term. The sum keeps `marginals` only if all of them do."""
+class SumState(SwapPricing):
+    """A state for each term. The sum keeps `marginals`, or prices swaps, only if all of them do."""
 
     def __init__(self, parts: list[SubsetState], factors: list[float]) -> None:
         self._parts = list(zip(parts, factors))
@@ -48,6 +50,20 @@ class SumState(SubsetState):
         for part, _ in self._parts:
             part.limit_evaluations(most)
 
+    def pricing_work(self, size: int) -> float:
+        return sum(
+            part.pricing_work(size) if isinstance(part, SwapPricing) else math.inf
+            for part, _ in self._parts
+        )
+
+    def write_overlaps(self, members: Array, overlaps: Array) -> None:
+        overlaps[:] = 0
+        of_part = np.empty_like(overlaps)
+        for part, factor in self._parts:
+            assert isinstance(part, SwapPricing)
+            part.write_overlaps(members, of_part)
+            overlaps += factor * of_part
+
 
 class ReorderedState(SumState):
     """A state whose item j is the item `order[j]` of another."""
@@ -64,3 +80,7 @@ class ReorderedState(SumState):
 
     def remove(self, item: int) -> None:
         super().remove(int(self._order[item]))
+
+    def write_overlaps(self, members: Array, overlaps: Array) -> None:
+        super().write_overlaps(self._order[members], overlaps)
+        overlaps[:] = overlaps[:, self._order]

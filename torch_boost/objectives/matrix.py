@@ -36,14 +36,14 @@ class Adopted(NamedTuple):
     tensor: Tensor
 
 
-def require_dense_fits(shape: tuple[int, ...], name: str) -> None:
+def require_dense_fits(shape: tuple[int, ...], name: str, advice: str = SPARSE_ADVICE) -> None:
     if len(shape) == 2:
         what = f"{name}, a dense {shape[0]} × {shape[1]} matrix,"
-        require_memory(_BYTES_PER_ENTRY * float(shape[0]) * float(shape[1]), what, SPARSE_ADVICE)
+        require_memory(_BYTES_PER_ENTRY * float(shape[0]) * float(shape[1]), what, advice)
 
 
 @torch.inference_mode(False)  # inference tensors could not be used in gradients later
-def read_data(value: ArrayLike, name: str) -> Tensor:
+def read_data(value: ArrayLike, name: str, memory_advice: str = SPARSE_ADVICE) -> Tensor:
     """A float tensor, dense or sparse COO. It is a copy, unless it requires grad."""
     if isinstance(value, Adopted):
         return value.tensor.clone() if value.tensor.is_inference() else value.tensor
@@ -52,7 +52,7 @@ def read_data(value: ArrayLike, name: str) -> Tensor:
     if hasattr(value, "sparse") and hasattr(value.sparse, "to_coo"):  # a sparse DataFrame
         value = value.sparse.to_coo()
     if not is_sparse(value):
-        require_dense_fits(getattr(value, "shape", ()), name)
+        require_dense_fits(getattr(value, "shape", ()), name, memory_advice)
         if not isinstance(value, Tensor):
             return as_tensor(value, name)
         wide = torch.float64 if value.is_cpu else torch.float32
@@ -97,7 +97,33 @@ class DataObjective(Objective):
         return super()._apply(fn, recurse)
 
 
-class MatrixObjective(DataObjective):
+class CachingObjective(DataObjective):
+    """Keeps what it derives from its data, until that is moved or an optimizer changes it."""
+
+    def __init__(self, n: int, **traits: bool) -> None:
+        super().__init__(n, **traits)
+        self._cache: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._cache.clear()
+        return super()._apply(fn, recurse)
+
+    def _cached(self, key: str, build: Callable[[], T]) -> T:
+        stamp = [(id(t), t._version) for t in self._data() if t.requires_grad]
+        if self._cache.get("stamp") != stamp:
+            self._cache = {"stamp": stamp}
+        if key not in self._cache:
+            self._cache[key] = build()
+        return self._cache[key]
+
+    def _data(self) -> list[Tensor]:
+        raise NotImplementedError
+
+
+class MatrixObjective(CachingObjective):
     """Holds `matrix`, and optional row `weights`."""
 
     _name = "matrix"
@@ -120,24 +146,8 @@ class MatrixObjective(DataObjective):
                 f"weights must have one entry for each of the {self.rows} rows of {self._name}, "
                 f"got shape {tuple(self.weights.shape)}"
             )
-        self._cache: dict[str, Any] = {}
+
         self._check()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": {}}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._cache.clear()
-        return super()._apply(fn, recurse)
-
-    def _cached(self, key: str, build: Callable[[], T]) -> T:
-        """Keep what is derived from the data until an optimizer changes it."""
-        stamp = [(id(t), t._version) for t in self._data() if t.requires_grad]
-        if self._cache.get("stamp") != stamp:
-            self._cache = {"stamp": stamp}
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
 
     def _replace_matrix(self, matrix: Tensor) -> None:
         del self.matrix  # it may be a parameter, to which torch assigns no plain tensor

@@ -1,10 +1,12 @@
 """The subset state of a `Table`, which touches only the rows whose two best items change."""
 
+import math
+
 import numpy as np
 
 from .._support.arrays import Array
 from .._support.jit import borrowing, helper
-from .state import SubsetState
+from .state import SwapPricing
 from .table import Table
 
 _EVERY_ROW = -1
@@ -14,9 +16,13 @@ _CACHED_ENTRIES, _MOST_SLOWNESS = 2e6, 6
 _FLIP_WORK, _VISIT_WORK, _CHANGE_WORK = 1000.0, 3, 15
 _SPARSE_GAIN_WORK = 1.2
 DENSE_ENTRY_WORK = 0.35
+# In nanoseconds, to price all swaps: the call, an entry of a dense table (a sparse one's takes 1),
+# and a swap. A move of annealing tries one swap, and does better than pricing that is any dearer.
+_PRICING_WORK, _DENSE_PRICING_WORK, _SWAP_WORK = 6_000, 0.4, 0.5
+_DEAREST_PRICING = 60_000
 
 
-class Serving(SubsetState):
+class Serving(SwapPricing):
     """`value` counts from 0, not from the base levels, which may be far below every real entry.
 
     Attributes:
@@ -32,7 +38,7 @@ class Serving(SubsetState):
         self.offset = -float(table.weights @ table.base_levels)
         self.marginals = np.zeros(n)
         self.best, self.servers = np.zeros((m, 2)), np.zeros((m, 2), np.int32)
-        self._chosen = np.zeros(n, bool)
+        self._chosen, self._places = np.zeros(n, bool), np.empty(n, np.int64)
         self._arrays = (  # the last arguments of the kernel `_flip`
             table.starts,
             table.items,
@@ -65,6 +71,17 @@ class Serving(SubsetState):
         self.work += self._slowness * _flip(_EVERY_ROW, *self._arrays)
         served = (table.weights * self.best[:, 0]).sum()
         self.value = float(served + table.linear[self._chosen].sum())
+
+    def pricing_work(self, size: int) -> float:
+        table = self.table
+        scanning = len(table.values) * (_DENSE_PRICING_WORK if table.is_dense else 1)
+        work = _PRICING_WORK + scanning + _SWAP_WORK * size * len(table.linear)
+        return work if work <= _DEAREST_PRICING else math.inf
+
+    def write_overlaps(self, members: Array, overlaps: Array) -> None:
+        table = self.table
+        rows = table.starts, table.items, table.values, table.weights
+        _write_overlaps(*rows, self.best, self.servers, members, self._places, overlaps)
 
 
 @borrowing
@@ -197,3 +214,40 @@ def _update_gains(
         marginals[items[entry]] += factor * ((level if level < high else high) - low)
         entry += np.uint64(1)
     return _SPARSE_GAIN_WORK * (entry - start)
+
+
+@borrowing
+def _write_overlaps(
+    starts: Array,
+    items: Array,
+    values: Array,
+    weights: Array,
+    best: Array,
+    servers: Array,
+    members: Array,
+    places: Array,
+    overlaps: Array,
+) -> None:
+    """`places` is room for each item's place in `members`."""
+    for j in range(len(places)):
+        places[j] = -1
+    for place in range(len(members)):
+        places[members[place]] = place
+        for j in range(len(places)):
+            overlaps[place, j] = 0.0
+    for row in range(len(weights)):
+        first, second = best[row, 0], best[row, 1]
+        weight, server = weights[row], servers[row, 0]
+        if server < 0 or places[server] < 0 or first == second:
+            continue
+        made_up = overlaps[places[server]]
+        start, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        if len(items) < len(values):
+            for k in range(stop - start):
+                level = values[start + k] if values[start + k] > second else second
+                made_up[k] += weight * ((level if level < first else first) - second)
+            continue
+        while start < stop and values[start] > second:
+            level = values[start]
+            made_up[items[start]] += weight * ((level if level < first else first) - second)
+            start += np.uint64(1)

@@ -52,6 +52,21 @@ class SubsetState(ABC):
         """Raise `OutOfEvaluations` rather than call a user's function more often than this."""
 
 
+class SwapPricing(SubsetState):
+    """A state that can price all swaps of a member for another item at once, for tabu search.
+
+    A swap changes the value by the item's marginal, less the member's, plus their *overlap*.
+    """
+
+    @abstractmethod
+    def pricing_work(self, size: int) -> float:
+        """The nanoseconds that `write_overlaps` takes for `size` members; inf if it is no use."""
+
+    @abstractmethod
+    def write_overlaps(self, members: Array, overlaps: Array) -> None:
+        """For each of `members` and each item outside S: what more it gains without the member."""
+
+
 class OutOfEvaluations(Exception):
     """The search has to stop, and keep what it has."""
 

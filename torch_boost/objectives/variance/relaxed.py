@@ -1,0 +1,80 @@
+"""Explained variance at a fractional x, in torch. Z and Y are as in `regression.py`.
+
+A column pays the further ridge SOFTNESS·(1 − x)/x, times its entry on the diagonal. That is nothing
+at x = 1, and shuts the column out at x = 0. Only the columns with x ≠ 0 enter the linear system.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+# At 1, f is linear in x for uncorrelated columns. Less makes it more concave, so that an ascent
+# weighs more columns before it settles, but at a point that is further from any subset.
+SOFTNESS = 0.3
+# Solving among the rows divides by each ridge, and the floor of the columns' system is too small
+# for that. The rounding errors and the bias of this one are equal.
+_FLOOR_AMONG_ROWS = 1e-8
+
+
+class Relaxed(ABC):
+    """`ridges` has one for each column, and `diagonal` is that of ZᵀZ with them."""
+
+    def __init__(self, squares: Tensor, ridges: Tensor, floor: float) -> None:
+        self.diagonal, self.ridges, self.floor = squares + ridges, ridges, floor
+
+    def value(self, x: Tensor) -> Tensor:
+        """`x` has one entry for each column."""
+        used = x.nonzero()[:, 0]
+        explained, left = self._fit(used, x[used])
+        # A column at 0 adds nothing, but it has a slope.
+        slopes = left / (SOFTNESS * self.diagonal + self.floor)
+        return explained + torch.where(x == 0, x * slopes, 0).sum()
+
+    @abstractmethod
+    def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """What is explained, and for every column its squared covariances with the residuals."""
+
+    def _ridges_times_shares(self, used: Tensor, shares: Tensor, floor: float) -> Tensor:
+        """Unlike the ridges themselves, these stay finite as a share falls to 0."""
+        return SOFTNESS * (1 - shares) * self.diagonal[used] + shares * self.ridges[used] + floor
+
+    def _weights(self, used: Tensor, shares: Tensor, gram: Tensor, cross: Tensor) -> Tensor:
+        """Solve the normal equations of the used columns, each multiplied by its share."""
+        ridges = self._ridges_times_shares(used, shares, self.floor)
+        return torch.linalg.solve(shares[:, None] * gram + ridges.diag(), shares[:, None] * cross)
+
+
+class RelaxedGrams(Relaxed):
+    def __init__(self, gram: Tensor, cross: Tensor, ridges: Tensor, floor: float) -> None:
+        super().__init__(gram.diagonal(), ridges, floor)
+        self._gram, self._cross = gram, cross
+
+    def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        gram_rows, cross = self._gram[used], self._cross[used]
+        weights = self._weights(used, shares, gram_rows[:, used], cross)
+        return (weights * cross).sum(), (self._cross - gram_rows.T @ weights).square().sum(1)
+
+
+class RelaxedRows(Relaxed):
+    """It solves among the used columns or among the rows, whichever are fewer."""
+
+    def __init__(self, z: Tensor, targets: Tensor, ridges: Tensor, floor: float) -> None:
+        super().__init__(z.square().sum(0), ridges, floor)
+        self._z, self._targets = z, targets
+
+    def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        z, targets = self._z[:, used], self._targets
+        if len(used) <= len(z):
+            fitted = z @ self._weights(used, shares, z.T @ z, z.T @ targets)
+        else:
+            inverse_ridges = shares / self._ridges_times_shares(used, shares, _FLOOR_AMONG_ROWS)
+            kernel = (z * inverse_ridges) @ z.T
+            identity = torch.eye(len(z), dtype=z.dtype, device=z.device)
+            fitted = torch.linalg.solve(kernel + identity, kernel @ targets)
+        return (fitted * targets).sum(), self._squared_covariances(targets - fitted)
+
+    def _squared_covariances(self, residuals: Tensor) -> Tensor:
+        if residuals.shape[1] <= len(residuals):
+            return (residuals.T @ self._z).square().sum(0)
+        return ((residuals @ residuals.T @ self._z) * self._z).sum(0)  # no columns × targets

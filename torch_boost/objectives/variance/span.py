@@ -1,0 +1,222 @@
+"""A least-squares fit whose columns are added and removed one at a time.
+
+Q is an orthonormal basis of the members' columns of Z, in the order in which they came. It is never
+formed. Adding a column is a step of Cholesky's method, and removing one is a sweep of rotations.
+Both are stable, where updating an inverse of ZᵀZ would not survive a collinear member.
+"""
+
+import math
+
+import numpy as np
+
+from ..._support.arrays import Array
+from ..._support.jit import borrowing, helper
+from .regression import Regression
+
+_FIRST_ROOM = 32  # for members; it doubles when it is full
+_REMEMBERED_ENTRIES = 2**24  # of ZᵀZ, as a search returns to the same columns
+_CALL_WORK, _ENTRY_WORK = 4_000, 0.3  # in nanoseconds
+
+
+class Span:
+    """The arrays for members have room for more than the first `size`.
+
+    Attributes:
+        explained: ‖QᵀY‖².
+        variances: for each column, the square of its part outside the span.
+        covariances: (targets) × (columns), between the parts outside the span.
+        squares: the sum of each column's squared covariances.
+        members: their columns.
+        factor: QᵀZ. Its members' columns form an upper triangle.
+        root: the transposed inverse of that triangle, so Q = Z_S·rootᵀ.
+        fitted: QᵀY.
+        weights: the fit, (members) × (targets).
+    """
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression, self.floor = regression, regression.floor
+        self.work = 0.0
+        self._gram_rows: dict[int, Array] = {}
+        self._first_covariances = regression.covariances()
+        self.covariances = np.empty_like(self._first_covariances)
+        count, width = self.covariances.shape
+        self.variances, self.squares = np.empty(width), np.empty(width)
+        self.members, self.root = np.empty(0, np.int64), np.empty((0, 0))
+        self.factor = np.empty((0, width))
+        self.fitted, self.weights = np.empty((0, count)), np.empty((0, count))
+        self.clear()
+
+    def clear(self) -> None:
+        self.size, self.explained = 0, 0.0
+        self.variances[:] = 1 + self.floor
+        self.covariances[:] = self._first_covariances
+        np.einsum("ij,ij->j", self.covariances, self.covariances, out=self.squares)
+
+    def add(self, column: int) -> Array:
+        """Returns the row that `factor` has gained."""
+        k = self.size
+        if k == len(self.members):
+            self._grow(max(2 * k, _FIRST_ROOM))
+        self.members[k] = column
+        self.factor[k] = self._gram_row(column)
+        _append(k, self.floor, self.variances, self.covariances, *self._of_members())
+        self.size += 1
+        return self._account_for(k, 1.0)
+
+    def remove(self, column: int) -> Array:
+        """Returns the row that `factor` has lost."""
+        self.size -= 1
+        _move_to_end(column, self.size, self.weights, *self._of_members())
+        return self._account_for(self.size, -1.0)
+
+    def _of_members(self) -> tuple[Array, Array, Array, Array]:
+        return self.members, self.factor, self.root, self.fitted
+
+    def _account_for(self, last: int, sign: float) -> Array:
+        """Q's last direction has come (sign 1), or goes (−1)."""
+        row = self.factor[last]
+        self.explained += sign * _project_out(
+            sign,
+            row,
+            self.root[last, : last + 1],
+            self.fitted[last],
+            self.variances,
+            self.covariances,
+            self.squares,
+            self.weights,
+        )
+        count, width = self.covariances.shape
+        self.work += _CALL_WORK + _ENTRY_WORK * (last + count) * (last + width)
+        return row
+
+    def _gram_row(self, column: int) -> Array:
+        if column not in self._gram_rows:
+            if len(self._gram_rows) * len(self.variances) > _REMEMBERED_ENTRIES:
+                self._gram_rows.clear()
+            self._gram_rows[column] = self.regression.gram_row(column)
+            self.work += self.regression.row_work
+        return self._gram_rows[column]
+
+    def _grow(self, room: int) -> None:
+        count, width = self.covariances.shape
+        self.members = np.resize(self.members, room)
+        self.factor = _enlarged(self.factor, room, width)
+        self.root = _enlarged(self.root, room, room)
+        self.fitted = _enlarged(self.fitted, room, count)
+        self.weights = _enlarged(self.weights, room, count)
+
+
+def _enlarged(matrix: Array, height: int, width: int) -> Array:
+    larger = np.zeros((height, width))
+    larger[: len(matrix), : matrix.shape[1]] = matrix
+    return larger
+
+
+@borrowing
+def _append(
+    k: int,
+    floor: float,
+    variances: Array,
+    covariances: Array,
+    members: Array,
+    factor: Array,
+    root: Array,
+    fitted: Array,
+) -> None:
+    """Write the rows k for the member k. That of `factor` comes in as its row of ZᵀZ."""
+    column, new_factor, new_root = members[k], factor[k], root[k]
+    new_factor[column] = 1 + floor
+    for place in range(k):
+        root[k, place] = root[place, k] = 0.0
+    root[k, k] = 1.0
+
+    # Take out the column's part along each earlier direction.
+    for place in range(k):
+        add_multiple(new_factor, -factor[place, column], factor[place])
+        add_multiple(new_root[:k], -factor[place, column], root[place, :k])
+
+    # Scale what is left to length 1. No column has more along it than its own length, even if
+    # rounding says so.
+    length = math.sqrt(max(new_factor[column], floor))
+    for j in range(len(new_factor)):
+        most = math.sqrt(max(variances[j], 0.0))
+        new_factor[j] = min(max(new_factor[j] / length, -most), most)
+    new_factor[column] = length
+    for place in range(k):
+        new_factor[members[place]] = 0.0
+    for place in range(k + 1):
+        new_root[place] /= length
+    for target in range(len(covariances)):
+        fitted[k, target] = covariances[target, column] / length
+
+
+@borrowing
+def _move_to_end(
+    column: int,
+    last: int,
+    weights: Array,
+    members: Array,
+    factor: Array,
+    root: Array,
+    fitted: Array,
+) -> None:
+    """Swap a member with each later one, and turn Q so that the triangle stays one."""
+    for place in range(last):
+        if members[place] != column:
+            continue
+        later = members[place + 1]
+        members[place], members[place + 1] = later, column
+        _swap(weights[place], weights[place + 1])
+        _swap(root[: last + 1, place], root[: last + 1, place + 1])
+        length = math.hypot(factor[place, later], factor[place + 1, later])
+        cos, sin = factor[place, later] / length, factor[place + 1, later] / length
+        _rotate(factor[place], factor[place + 1], cos, sin)
+        _rotate(root[place, : last + 1], root[place + 1, : last + 1], cos, sin)
+        _rotate(fitted[place], fitted[place + 1], cos, sin)
+
+
+@borrowing
+def _project_out(
+    sign: float,
+    factor_row: Array,
+    root_row: Array,
+    fitted_row: Array,
+    variances: Array,
+    covariances: Array,
+    squares: Array,
+    weights: Array,
+) -> float:
+    """Take a direction out of all that is left, or put it back. Returns what it explains."""
+    for j in range(len(variances)):
+        variances[j] -= sign * factor_row[j] ** 2
+        squares[j] = 0.0
+    explained = 0.0
+    for target in range(len(covariances)):
+        explained += fitted_row[target] ** 2
+        along, left = sign * fitted_row[target], covariances[target]
+        for j in range(len(left)):
+            left[j] -= along * factor_row[j]
+            squares[j] += left[j] ** 2
+        if sign > 0:
+            weights[len(root_row) - 1, target] = 0.0
+    for place in range(len(root_row)):
+        add_multiple(weights[place], sign * root_row[place], fitted_row)
+    return explained
+
+
+@helper
+def add_multiple(vector: Array, times: float, other: Array) -> None:
+    for j in range(len(vector)):
+        vector[j] += times * other[j]
+
+
+@helper
+def _swap(first: Array, second: Array) -> None:
+    for j in range(len(first)):
+        first[j], second[j] = second[j], first[j]
+
+
+@helper
+def _rotate(first: Array, second: Array, cos: float, sin: float) -> None:
+    for j in range(len(first)):
+        first[j], second[j] = cos * first[j] + sin * second[j], cos * second[j] - sin * first[j]
