@@ -9,7 +9,7 @@ from .._support.inputs import refuse
 from .._support.labels import labels_of
 from .matrix import DataObjective, read_data
 from .quadratic import Pairs
-from .state import SubsetState
+from .state import SubsetState, SwapPricing
 from .table import Table
 
 
@@ -37,10 +37,20 @@ class Modular(DataObjective):
         self.item_labels = labels_of(scores)
 
     def subset_state(self) -> SubsetState:
-        return Pairs(to_numpy(self.scores), sp.csr_array((self.n, self.n)))
+        return _Scores(to_numpy(self.scores), sp.csr_array((self.n, self.n)))
 
     def as_table(self) -> Table:
         return Table.modular(to_numpy(self.scores))
 
     def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
         return (x * like(self.scores, x)).sum(-1)
+
+
+class _Scores(Pairs, SwapPricing):
+    """No item's gain depends on another, so swaps need no pricing."""
+
+    def pricing_work(self, size: int) -> float:
+        return 0.0
+
+    def write_overlaps(self, members: Array, overlaps: Array) -> None:
+        overlaps[:] = 0

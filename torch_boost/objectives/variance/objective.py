@@ -15,6 +15,8 @@ from ..base import read_positions
 from ..graphs import square
 from ..matrix import CachingObjective
 from ..state import SubsetState
+from .columns import ColumnSubset
+from .groups import GroupSubset
 from .reading import as_columns, dense, read_dense, read_matrix, read_sums, read_trace
 from .regression import (
     LEAST_FLOOR,
@@ -27,7 +29,6 @@ from .regression import (
     Units,
 )
 from .relaxed import Relaxed, RelaxedGrams, RelaxedRows
-from .states import ColumnSubset, GroupSubset
 
 _GRAM_UP_TO = 1024  # columns; with more, the few rows of XᵀX that a search needs are cheaper
 _DENSIFY_UP_TO = 2**22  # entries; a larger sparse X stays sparse for subsets
@@ -191,10 +192,7 @@ class ExplainedVariance(CachingObjective):
         return self._cached("regression", self._new_regression)
 
     def _for_search(self) -> Regression:
-        regression = self._regression()
-        return (
-            regression.grams if type(regression) is FromRows and self._is_narrow() else regression
-        )
+        return self._regression().with_gram() if self._is_narrow() else self._regression()
 
     def _is_narrow(self) -> bool:
         """Whether XᵀX is worth forming. As the targets, X needs it anyway."""

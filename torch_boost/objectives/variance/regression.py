@@ -86,6 +86,10 @@ class Regression(ABC):
         """YᵀY or YYᵀ, where the search needs it anyway."""
         return None
 
+    def with_gram(self) -> "Regression":
+        """The same from ZᵀZ, unless that would be larger than X."""
+        return self
+
 
 class FromGrams(Regression):
     """From the centred products `xx` and `xy`. They are one array if the targets are X."""
@@ -135,7 +139,7 @@ class FromRows(Regression):
         self.targets, y_mean = (self._X, x_mean) if y is None else _centred(y, intercept)
         squares = np.einsum("ij,ij->j", self._X, self._X)
         self._measure(x_mean, y_mean, squares, ridge)
-        self.row_work = _STREAMED_WORK * X.size
+        self.row_work, self._has_room_for_gram = _STREAMED_WORK * X.size, len(X) >= X.shape[1]
 
     def gram_row(self, column: int) -> Array:
         return self._times_z(self._z(np.array([column])).T)[0]
@@ -165,8 +169,11 @@ class FromRows(Regression):
     def target_gram(self) -> Array | None:
         return self._among_rows if self.targets.shape[1] > len(self.targets) else None
 
+    def with_gram(self) -> Regression:
+        return self._grams if self._has_room_for_gram else self
+
     @cached_property
-    def grams(self) -> FromGrams:
+    def _grams(self) -> FromGrams:
         xx = self._X.T @ self._X
         xy = xx if self.targets is self._X else self._X.T @ self.targets
         return FromGrams(self.units, xx, xy, self.total)
@@ -204,7 +211,7 @@ class FromSparseRows(FromRows):
         zeros = count - np.diff(self._by_column.indptr)
         stored = np.bincount(X.indices, (X.data - x_mean[X.indices]) ** 2, width)
         self._measure(x_mean, y_mean, stored + zeros * x_mean**2, ridge)
-        self.row_work = _SPARSE_WORK * (X.nnz + count + width)
+        self.row_work, self._has_room_for_gram = _SPARSE_WORK * (X.nnz + count + width), False
 
     def _z(self, columns: Array) -> Array:
         centred = self._by_column[:, columns].toarray() - self.units.x_mean[columns]

@@ -1,6 +1,6 @@
 """Explained variance at a fractional x, in torch. Z and Y are as in `regression.py`.
 
-A column pays the further ridge SOFTNESS·(1 − x)/x, times its entry on the diagonal. That is nothing
+A column pays the further ridge softness·(1 − x)/x, times its entry on the diagonal. That is nothing
 at x = 1, and shuts the column out at x = 0. Only the columns with x ≠ 0 enter the linear system.
 """
 
@@ -9,26 +9,29 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-# At 1, f is linear in x for uncorrelated columns. Less makes it more concave, so that an ascent
-# weighs more columns before it settles, but at a point that is further from any subset.
-SOFTNESS = 0.3
+# At a softness of 1, f is linear in x for uncorrelated columns. Less makes it more concave, so that
+# an ascent weighs more columns before it settles, but peaks further from any subset. Many targets
+# spread x over many columns as it is. Both values were chosen on the benchmark's problems.
+_SOFTNESS_FOR_ONE, _SOFTNESS_FOR_MANY = 0.2, 0.5
 # Solving among the rows divides by each ridge, and the floor of the columns' system is too small
 # for that. The rounding errors and the bias of this one are equal.
 _FLOOR_AMONG_ROWS = 1e-8
 
 
 class Relaxed(ABC):
-    """`ridges` has one for each column, and `diagonal` is that of ZᵀZ with them."""
+    """`squares` is the diagonal of ZᵀZ."""
 
-    def __init__(self, squares: Tensor, ridges: Tensor, floor: float) -> None:
-        self.diagonal, self.ridges, self.floor = squares + ridges, ridges, floor
+    def __init__(self, squares: Tensor, ridges: Tensor, floor: float, target_count: int) -> None:
+        softness = _SOFTNESS_FOR_ONE if target_count == 1 else _SOFTNESS_FOR_MANY
+        self._soft_ridges = softness * (squares + ridges)
+        self._ridges, self._floor = ridges, floor
 
     def value(self, x: Tensor) -> Tensor:
         """`x` has one entry for each column."""
         used = x.nonzero()[:, 0]
         explained, left = self._fit(used, x[used])
         # A column at 0 adds nothing, but it has a slope.
-        slopes = left / (SOFTNESS * self.diagonal + self.floor)
+        slopes = left / (self._soft_ridges + self._floor)
         return explained + torch.where(x == 0, x * slopes, 0).sum()
 
     @abstractmethod
@@ -37,17 +40,17 @@ class Relaxed(ABC):
 
     def _ridges_times_shares(self, used: Tensor, shares: Tensor, floor: float) -> Tensor:
         """Unlike the ridges themselves, these stay finite as a share falls to 0."""
-        return SOFTNESS * (1 - shares) * self.diagonal[used] + shares * self.ridges[used] + floor
+        return (1 - shares) * self._soft_ridges[used] + shares * self._ridges[used] + floor
 
     def _weights(self, used: Tensor, shares: Tensor, gram: Tensor, cross: Tensor) -> Tensor:
         """Solve the normal equations of the used columns, each multiplied by its share."""
-        ridges = self._ridges_times_shares(used, shares, self.floor)
+        ridges = self._ridges_times_shares(used, shares, self._floor)
         return torch.linalg.solve(shares[:, None] * gram + ridges.diag(), shares[:, None] * cross)
 
 
 class RelaxedGrams(Relaxed):
     def __init__(self, gram: Tensor, cross: Tensor, ridges: Tensor, floor: float) -> None:
-        super().__init__(gram.diagonal(), ridges, floor)
+        super().__init__(gram.diagonal(), ridges, floor, cross.shape[1])
         self._gram, self._cross = gram, cross
 
     def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +63,7 @@ class RelaxedRows(Relaxed):
     """It solves among the used columns or among the rows, whichever are fewer."""
 
     def __init__(self, z: Tensor, targets: Tensor, ridges: Tensor, floor: float) -> None:
-        super().__init__(z.square().sum(0), ridges, floor)
+        super().__init__(z.square().sum(0), ridges, floor, targets.shape[1])
         self._z, self._targets = z, targets
 
     def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,9 +13,10 @@ from ..._support.arrays import Array
 from ..._support.jit import borrowing, helper
 from .regression import Regression
 
-_FIRST_ROOM = 32  # for members; it doubles when it is full
+_FIRST_ROOM = 24  # for members; it doubles when it is full
+_ROWS_WORTH_A_GRAM = 1 / 16  # this share of the rows of ZᵀZ, one at a time, costs as much as all
 _REMEMBERED_ENTRIES = 2**24  # of ZᵀZ, as a search returns to the same columns
-_CALL_WORK, _ENTRY_WORK = 4_000, 0.3  # in nanoseconds
+_CALL_WORK, _ENTRY_WORK = 4_000, 0.4  # in nanoseconds
 
 
 class Span:
@@ -91,7 +92,10 @@ class Span:
 
     def _gram_row(self, column: int) -> Array:
         if column not in self._gram_rows:
-            if len(self._gram_rows) * len(self.variances) > _REMEMBERED_ENTRIES:
+            count, width = len(self._gram_rows), len(self.variances)
+            if count > _ROWS_WORTH_A_GRAM * width:
+                self.regression = self.regression.with_gram()
+            if count * width > _REMEMBERED_ENTRIES:
                 self._gram_rows.clear()
             self._gram_rows[column] = self.regression.gram_row(column)
             self.work += self.regression.row_work
@@ -133,7 +137,7 @@ def _append(
     # Take out the column's part along each earlier direction.
     for place in range(k):
         add_multiple(new_factor, -factor[place, column], factor[place])
-        add_multiple(new_root[:k], -factor[place, column], root[place, :k])
+        add_multiple(new_root[: place + 1], -factor[place, column], root[place])
 
     # Scale what is left to length 1. No column has more along it than its own length, even if
     # rounding says so.
@@ -160,19 +164,21 @@ def _move_to_end(
     root: Array,
     fitted: Array,
 ) -> None:
-    """Swap a member with each later one, and turn Q so that the triangle stays one."""
-    for place in range(last):
-        if members[place] != column:
-            continue
+    """Let each later member pass this one, and turn Q so that the triangle stays one."""
+    first = 0
+    while members[first] != column:
+        first += 1
+    for place in range(first, last):
         later = members[place + 1]
         members[place], members[place + 1] = later, column
-        _swap(weights[place], weights[place + 1])
-        _swap(root[: last + 1, place], root[: last + 1, place + 1])
         length = math.hypot(factor[place, later], factor[place + 1, later])
         cos, sin = factor[place, later] / length, factor[place + 1, later] / length
         _rotate(factor[place], factor[place + 1], cos, sin)
-        _rotate(root[place, : last + 1], root[place + 1, : last + 1], cos, sin)
+        _rotate(root[place, : place + 2], root[place + 1, : place + 2], cos, sin)
         _rotate(fitted[place], fitted[place + 1], cos, sin)
+        _swap(weights[place], weights[place + 1])
+    for place in range(first, last + 1):
+        _move_first_to_end(root[place, first : last + 1])
 
 
 @borrowing
@@ -211,9 +217,25 @@ def add_multiple(vector: Array, times: float, other: Array) -> None:
 
 
 @helper
+def dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for j in range(len(first)):
+        total += first[j] * second[j]
+    return total
+
+
+@helper
 def _swap(first: Array, second: Array) -> None:
     for j in range(len(first)):
         first[j], second[j] = second[j], first[j]
+
+
+@helper
+def _move_first_to_end(vector: Array) -> None:
+    first = vector[0]
+    for j in range(len(vector) - 1):
+        vector[j] = vector[j + 1]
+    vector[-1] = first
 
 
 @helper
