@@ -41,7 +41,7 @@ from .rows import WeightedSubset
 if TYPE_CHECKING:
     from .rows.estimator import SubsetSelector
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 __all__ = [
     "AutoBoost",
     "Boosted",

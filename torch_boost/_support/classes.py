@@ -26,7 +26,10 @@ def read_classes(values: ArrayLike, name: str) -> Numbered:
     values = values_of(values)
     is_dated = is_pandas(values) and values.ndim == 1 and values.dtype.kind in "mM"
     plain = values.cpu() if isinstance(values, Tensor) else values
-    array = np.asarray(plain, dtype=object if is_dated else None)
+    try:
+        array = np.asarray(plain, dtype=object if is_dated else None)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a vector of labels, not of lists") from error
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{name} must be a non-empty vector of labels, got shape {array.shape}")
     if is_pandas(values):

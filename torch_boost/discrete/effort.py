@@ -38,7 +38,8 @@ def deserved_work(
 ) -> float:
     """`picks` and `greedy_work` are those of one pass of greedy."""
     if gains_can_grow:
-        small = _GROWING_PASSES * greedy_work * min(effort, effort**_GROWING_POWER)
+        passes = _GROWING_PASSES * (1 if problem.only_counts else _WITHOUT_CARDINALITY)
+        small = passes * greedy_work * min(effort, effort**_GROWING_POWER)
     else:
         small = _for_small(problem, picks + 1, has_table) * max(effort, effort**_SMALL_POWER)
     middling = _for_middling(problem) * min(effort, effort**_MIDDLING_POWER)

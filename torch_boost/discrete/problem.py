@@ -178,7 +178,8 @@ class SubsetProblem:
             weights = (weights > 0) * 1.0
         are_ones = (weights == 1).all()
         if count > 1 and not are_ones:
-            return Polytope(sp.csr_array(self.usage[:, self.free]), left)
+            entries = weights, (labels, np.arange(len(labels)))
+            return Polytope(sp.csr_array(entries, (count, len(labels))), left)
         layout = Groups(
             count,
             labels=labels if count > 1 else None,

@@ -59,10 +59,8 @@ class GroupSubset(SwapPricing):
     def write_overlaps(self, members: Array, overlaps: Array) -> None:
         span = self._span
         lengths = np.linalg.norm(self._directions, axis=1, keepdims=True)
-        along, fitted = (
-            (self._directions / lengths) @ span.factor[: span.size],
-            self._parts / lengths,
-        )
+        along = (self._directions / lengths) @ span.factor[: span.size]
+        fitted = self._parts / lengths
         owners = np.repeat(self._members, np.diff(self._starts)[self._members])
         for member, gains in zip(members.tolist(), overlaps):
             # The columns and the targets get back their parts along the member's directions.

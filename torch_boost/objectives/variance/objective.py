@@ -18,22 +18,12 @@ from ..state import SubsetState
 from .columns import ColumnSubset
 from .groups import GroupSubset
 from .reading import as_columns, dense, read_dense, read_matrix, read_sums, read_trace
-from .regression import (
-    LEAST_FLOOR,
-    MOST_FLOOR,
-    NOT_A_GRAM,
-    FromGrams,
-    FromRows,
-    FromSparseRows,
-    Regression,
-    Units,
-)
+from .regression import FromGrams, FromRows, FromSparseRows, Regression, Units
 from .relaxed import Relaxed, RelaxedGrams, RelaxedRows
 
 _GRAM_UP_TO = 1024  # columns; with more, the few rows of XᵀX that a search needs are cheaper
 _DENSIFY_UP_TO = 2**22  # entries; a larger sparse X stays sparse for subsets
-_CENTRING_ROUNDINGS = 16
-_BOUND_ROUNDING = 1e-11
+_BOUND_FLOORS = 10  # added to a bound for its rounding, as a share of it
 _EIGENVALUE_WORK = 0.07  # nanoseconds, times the cube of a matrix's side
 _CPU = torch.device("cpu")
 
@@ -123,13 +113,13 @@ class ExplainedVariance(CachingObjective):
         Where columns are collinear, it is the shortest fit once they have equal variances.
         """
         weights = self._weights(self.columns(indices))
-        return weights[:, 0] if self._has_one_target() else weights
+        return weights[:, 0] if self._has_vector_target() else weights
 
     def intercept(self, indices: ArrayLike) -> Array | float:
         """The constant that goes with `coefficients`, for each target."""
         columns, units = self.columns(indices), self._regression().units
         constants = units.y_mean - units.x_mean[columns] @ self._weights(columns)
-        return constants.item() if self._has_one_target() else constants
+        return constants.item() if self._has_vector_target() else constants
 
     def subset_state(self) -> SubsetState:
         if self.groups is None:
@@ -145,7 +135,7 @@ class ExplainedVariance(CachingObjective):
         bound, gram = regression.total, regression.target_gram()
         if gram is not None and rank < len(gram) and _EIGENVALUE_WORK * len(gram) ** 3 <= work:
             bound = float(np.linalg.eigvalsh(gram)[::-1][:rank].sum())
-        return math.inf if bound is None else bound * (1 + _BOUND_ROUNDING)
+        return math.inf if bound is None else bound * (1 + _BOUND_FLOORS * regression.floor)
 
     def _set_up(self, width: int, names: Labels | None, ridge: float, groups: ArrayLike) -> None:
         super().__init__(width)
@@ -164,7 +154,7 @@ class ExplainedVariance(CachingObjective):
     def _data(self) -> list[Tensor]:
         return [self.matrix] if self.targets is None else [self.matrix, self.targets]
 
-    def _has_one_target(self) -> bool:
+    def _has_vector_target(self) -> bool:
         return self.targets is not None and self.targets.ndim == 1
 
     def _weights(self, columns: Array) -> Array:
@@ -261,7 +251,7 @@ class GramExplainedVariance(ExplainedVariance):
         self.count = integer(count, "count")
         self.x_sum = self.y_sum = read_sums(x_sum, "x_sum", width, names)
         if xy is not None:
-            target_names = None if self._has_one_target() else labels_of(xy, -1)
+            target_names = None if self._has_vector_target() else labels_of(xy, -1)
             self.y_sum = read_sums(y_sum, "y_sum", target_count, target_names)
         self._regression()
 
@@ -280,18 +270,13 @@ class GramExplainedVariance(ExplainedVariance):
 
     def _new_regression(self) -> Regression:
         xx, xy = map(to_numpy, self._centred_products(_CPU))
-        x_mean, y_mean = to_numpy(self.x_sum) / self.count, to_numpy(self.y_sum) / self.count
-        # Centring leaves a constant column the rounding errors of its sum of squares.
-        rounding = max(_CENTRING_ROUNDINGS * precision_of(self.matrix), LEAST_FLOOR)
-        units = Units.of(
-            x_mean, y_mean, xx.diagonal(), rounding * self.count * x_mean**2, self.ridge
-        )
-        if xx.diagonal().min() < -MOST_FLOOR * float(self.matrix.detach().diagonal().max()):
-            raise ValueError(NOT_A_GRAM)
+        means = to_numpy(self.x_sum) / self.count, to_numpy(self.y_sum) / self.count
+        units = Units.of_products(xx, *means, self.count, precision_of(self.matrix), self.ridge)
         if self.targets is None:
             regression = FromGrams(units, xx, xx, float(xx.trace()))
         else:
-            total = None if self.trace is None else self.trace - self.count * float(y_mean @ y_mean)
+            of_means = self.count * float(units.y_mean @ units.y_mean)
+            total = None if self.trace is None else self.trace - of_means
             regression = FromGrams(units, xx, xy, total)
         regression.allow_for_rounding()
         return regression

@@ -16,14 +16,15 @@ from ..._support.inputs import refuse
 
 # ZᵀZ is rounded, so wherever it is inverted this is added to its diagonal. Constant and collinear
 # columns then need no cases of their own.
-LEAST_FLOOR = 1e-12
-MOST_FLOOR = 1e-3  # Gram matrices that need more are not merely rounded
-NOT_A_GRAM = (
+_LEAST_FLOOR = 1e-12
+_MOST_FLOOR = 1e-3  # Gram matrices that need more are not merely rounded
+_NOT_A_GRAM = (
     "xx is not positive semidefinite. Sum up the products in float64, and leave the centring to "
     "count, x_sum and y_sum"
 )
 _LEAST_SINGULAR_VALUE = 1e-7  # of Z; a direction with less is rounding, as in R's `lm`
 _CONSTANT_BELOW = 1e-15  # a column's deviation over its mean; that is its last digit
+_SUM_ROUNDINGS = 16  # that a user's sum of squares may have gathered
 _STREAMED_WORK, _SPARSE_WORK = 0.25, 1.5  # nanoseconds for an entry, in a product with a vector
 
 
@@ -47,6 +48,17 @@ class Units(NamedTuple):
             x_mean, y_mean, varies / np.sqrt(diagonal), np.where(varies, ridge / diagonal, 1)
         )
 
+    @classmethod
+    def of_products(
+        cls, xx: Array, x_mean: Array, y_mean: Array, count: int, precision: float, ridge: float
+    ) -> "Units":
+        """From XᵀX, once it is centred. That leaves a constant column its rounding errors."""
+        squares, of_means = xx.diagonal(), count * x_mean**2
+        if squares.min() < -_MOST_FLOOR * (squares + of_means).max():
+            raise ValueError(_NOT_A_GRAM)
+        noise = max(_SUM_ROUNDINGS * precision, _LEAST_FLOOR) * of_means
+        return cls.of(x_mean, y_mean, squares, noise, ridge)
+
 
 class Fit(NamedTuple):
     weights: Array  # for Z's columns: (columns) × (targets)
@@ -54,7 +66,8 @@ class Fit(NamedTuple):
 
 
 class Regression(ABC):
-    """
+    """What the search and the final fit ask of the data.
+
     Attributes:
         total: ‖Y‖², or None if that is unknown.
         floor: what must be added to the diagonal of ZᵀZ, for it to be safely positive definite.
@@ -63,7 +76,7 @@ class Regression(ABC):
 
     units: Units
     total: float | None
-    floor: float = LEAST_FLOOR
+    floor: float = _LEAST_FLOOR
     row_work: float = 0.0
 
     @abstractmethod
@@ -101,12 +114,12 @@ class FromGrams(Regression):
 
     def allow_for_rounding(self) -> None:
         """Raise the floor for products that were rounded more coarsely than ours, as in float32."""
-        refuse(abs(self._gram - self._gram.T) > MOST_FLOOR, "xx", "an asymmetric entry")
+        refuse(abs(self._gram - self._gram.T) > _MOST_FLOOR, "xx", "an asymmetric entry")
         self._gram = (self._gram + self._gram.T) / 2
         while not _is_definite(self._gram, self.units.ridges + self.floor / 10):
             self.floor *= 10
-            if self.floor > MOST_FLOOR:
-                raise ValueError(NOT_A_GRAM)
+            if self.floor > _MOST_FLOOR:
+                raise ValueError(_NOT_A_GRAM)
 
     def gram_row(self, column: int) -> Array:
         return self._gram[column]

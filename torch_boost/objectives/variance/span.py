@@ -60,7 +60,7 @@ class Span:
             self._grow(max(2 * k, _FIRST_ROOM))
         self.members[k] = column
         self.factor[k] = self._gram_row(column)
-        _append(k, self.floor, self.variances, self.covariances, *self._of_members())
+        _append(k, self.floor, self.covariances, *self._of_members())
         self.size += 1
         return self._account_for(k, 1.0)
 
@@ -120,7 +120,6 @@ def _enlarged(matrix: Array, height: int, width: int) -> Array:
 def _append(
     k: int,
     floor: float,
-    variances: Array,
     covariances: Array,
     members: Array,
     factor: Array,
@@ -139,12 +138,10 @@ def _append(
         add_multiple(new_factor, -factor[place, column], factor[place])
         add_multiple(new_root[: place + 1], -factor[place, column], root[place])
 
-    # Scale what is left to length 1. No column has more along it than its own length, even if
-    # rounding says so.
+    # Scale what is left to length 1.
     length = math.sqrt(max(new_factor[column], floor))
     for j in range(len(new_factor)):
-        most = math.sqrt(max(variances[j], 0.0))
-        new_factor[j] = min(max(new_factor[j] / length, -most), most)
+        new_factor[j] /= length
     new_factor[column] = length
     for place in range(k):
         new_factor[members[place]] = 0.0
