@@ -7,7 +7,6 @@ the share of the targets' variance that is left. Times include building the obje
 """
 
 import itertools
-import statistics
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +19,7 @@ import numpy as np
 import pysensors
 import scipy.linalg
 import torch
-from report import duration, peak_mb, repeated, run_parts, table, timed
+from report import duration, median_time, peak_mb, run_parts, table, timed
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path, lasso_path, orthogonal_mp
@@ -153,8 +152,7 @@ def by_lasso(problem: Problem) -> np.ndarray:
     if y.ndim == 1:
         sizes = np.abs(lars_path(X, y, method="lasso", max_iter=5 * problem.k)[2])
     else:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            sizes = np.linalg.norm(lasso_path(X, y, eps=0.1, alphas=30)[1], axis=0)
+        sizes = np.linalg.norm(lasso_path(X, y, eps=0.1, alphas=30)[1], axis=0)
     tops = [np.argsort(-point)[: min(problem.k, (point > 0).sum())] for point in sizes.T]
     return best_of(problem, [top for top in tops if len(top)])
 
@@ -190,7 +188,7 @@ def compare(
         own = shares["`select`"][:, 0]
         best = np.min([shares[label][:, 0] for label in rivals], axis=0)
         slow, quick, theirs = (
-            statistics.median(repeated(partial(methods[label], p))[1] for p in problems[:3])
+            median_time(methods[label], problems, seconds=3)
             for label in ("`select`", "`effort=0.1`", peer)
         )
         quality = [spread(own / other) for other in (best, shares[peer][:, 0])]
@@ -276,6 +274,7 @@ def by_ascent(problem: Problem) -> np.ndarray:
 
 
 def ascent(data: Path) -> None:
+    by_ascent(correlated(0, p=50))  # compiles
     rows = []
     for name, problems in (regressions(data) | reconstructions(data)).items():
         runs = [timed(partial(by_ascent, problem)) for problem in problems]
@@ -303,4 +302,5 @@ def wide(data: Path) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ConvergenceWarning)  # the lasso's, on collinear columns
     run_parts(__doc__, [regression, columns, small, ascent, wide])

@@ -35,6 +35,14 @@ CONSTRAINTS = {
         SUBSETS @ range(2, 12) == 17,
     ),
     "quotas": (tb.Partition(LABELS, [2, 1, 1.5]), (PER_LABEL <= [2, 1, 1]).all(1)),
+    "weighted quotas, one exact": (
+        tb.Polytope([COSTS[0] * (LABELS > 0)], 4, A_eq=[(LABELS == 0) * np.arange(N)], b_eq=9),
+        (SUBSETS @ (COSTS[0] * (LABELS > 0)) <= 4) & (SUBSETS[:, ::3] @ [0, 3, 6, 9] == 9),
+    ),
+    "quotas for some": (
+        tb.Polytope([3 * (LABELS == 0), LABELS == 1], [7, 1]),
+        (PER_LABEL[:, :2] <= [2, 1]).all(1),
+    ),
     "two knapsacks": (tb.Polytope(COSTS, 6), (SUBSETS @ COSTS.T <= 6).all(1)),
     "at least": (
         tb.Polytope([[1] * N, -1 * (LABELS == 1)], [4, -2]),
@@ -72,6 +80,10 @@ def objectives(seed):
         "modular and logdet": tb.LogDeterminant(G @ G.T) + tb.Modular(G[0]),
         "cut": tb.GraphCut(G),
         "handwritten": Handwritten(M),
+        "variance": tb.ExplainedVariance(M, M @ G[0]),
+        "variance of groups": tb.ExplainedVariance(np.c_[M, M**2], groups=[*range(N)] * 2),
+        "variance and logdet": tb.ExplainedVariance(M) + tb.LogDeterminant(G @ G.T),
+        "variance less costs": tb.ExplainedVariance(M) + tb.Modular(-G[0]),
     }
 
 
@@ -87,14 +99,14 @@ def test_against_brute_force(objective, name):
     prefixes = [f.value(found.ranking[: size + 1]) for size in range(len(found.indices))]
     assert sorted(found.ranking) == found.indices.tolist()
     assert_close(found.gains.cumsum(), prefixes, 1e-5)
-    assert (np.diff(found.gains) <= 1e-5).all()
-    if objective in ("cut", "handwritten"):
+    assert f.gains_can_grow or (np.diff(found.gains) <= 1e-5).all()
+    if objective in ("cut", "handwritten", "variance and logdet", "variance less costs"):
         assert found.upper_bound is None
     else:
         assert values[allowed].max() - 1e-9 <= found.upper_bound <= 1.7 * found.value
 
 
-@pytest.mark.parametrize("objective", ["facility", "features", "cut"])
+@pytest.mark.parametrize("objective", ["facility", "features", "cut", "variance"])
 @pytest.mark.parametrize("name", ["cardinality", "knapsack", "quotas", "two knapsacks"])
 def test_items_that_must_be_in_or_out(objective, name):
     f, (constraint, allowed) = objectives(1)[objective], CONSTRAINTS[name]

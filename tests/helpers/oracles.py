@@ -56,6 +56,17 @@ def best_subset_value(set_function, n, feasible):
     return max(set_function(s) for s in all_subsets(n) if feasible(s))
 
 
+def explained(X, y, columns, intercept=True, ridge=0.0):
+    """The targets' sum of squares, less the least penalized residual on these columns."""
+    X, y = np.asarray(X, float), np.asarray(X if y is None else y, float).reshape(len(X), -1)
+    Z = X[:, columns]
+    if intercept:
+        Z, y = (Z - Z.mean(0)) * (np.ptp(Z, axis=0) > 0), y - y.mean(0)
+    Z = np.r_[Z, ridge**0.5 * np.eye(Z.shape[1])]
+    Z, y = Z / np.linalg.norm(Z, axis=0).clip(1e-300), np.pad(y, [(0, Z.shape[1]), (0, 0)])
+    return (y**2).sum() - ((y - Z @ np.linalg.lstsq(Z, y, rcond=1e-11)[0]) ** 2).sum()
+
+
 def trap(x):
     """The paper's f_k, on 2k + 1 coordinates."""
     k = len(x) // 2

@@ -99,6 +99,13 @@ def everything():
         **{("objective", name): value for name, value in objectives().items()},
         **{("optimizer", name): value for name, value in optimizers()},
         ("objective", "outlier"): tb.FacilityLocation.from_features(np.r_[G[:5], 1e7 * G[5:]]),
+        ("objective", "variance"): tb.ExplainedVariance(M, np.arange(9), ridge=0.1),
+        ("objective", "variance of groups"): tb.ExplainedVariance(
+            np.c_[M, M**2], groups=[*"abcdef"] * 2
+        ),
+        ("objective", "variance of sums"): tb.ExplainedVariance.from_gram(
+            M.T @ M, count=9, x_sum=M.sum(0)
+        ),
         ("layer", ""): tb.ProjectionLayer(sets()["learnable"]),
         ("attached", ""): (model, attached),
         ("learner", "meta"): learner,

@@ -196,7 +196,8 @@ class FromRows(Regression):
         return self.targets @ self.targets.T
 
     def _measure(self, x_mean: Array, y_mean: Array, squares: Array, ridge: float) -> None:
-        noise = len(self.targets) * (_CONSTANT_BELOW * x_mean) ** 2
+        with np.errstate(over="ignore"):
+            noise = len(self.targets) * (_CONSTANT_BELOW * x_mean) ** 2
         self.units = Units.of(x_mean, y_mean, squares, noise, ridge)
         self.total = float(np.einsum("ij,ij->", self.targets, self.targets))
         self._has_ridge = ridge > 0

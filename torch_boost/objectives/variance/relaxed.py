@@ -13,9 +13,7 @@ from torch import Tensor
 # an ascent weighs more columns before it settles, but peaks further from any subset. Many targets
 # spread x over many columns as it is. Both values were chosen on the benchmark's problems.
 _SOFTNESS_FOR_ONE, _SOFTNESS_FOR_MANY = 0.2, 0.5
-# Solving among the rows divides by each ridge, and the floor of the columns' system is too small
-# for that. The rounding errors and the bias of this one are equal.
-_FLOOR_AMONG_ROWS = 1e-8
+_FLOOR_AMONG_ROWS = 1e-6  # a gradient there divides by a ridge twice, which must leave some digits
 
 
 class Relaxed(ABC):
@@ -60,22 +58,33 @@ class RelaxedGrams(Relaxed):
 
 
 class RelaxedRows(Relaxed):
-    """It solves among the used columns or among the rows, whichever are fewer."""
+    """No system is larger than the number of rows."""
 
     def __init__(self, z: Tensor, targets: Tensor, ridges: Tensor, floor: float) -> None:
         super().__init__(z.square().sum(0), ridges, floor, targets.shape[1])
         self._z, self._targets = z, targets
 
     def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-        z, targets = self._z[:, used], self._targets
-        if len(used) <= len(z):
-            fitted = z @ self._weights(used, shares, z.T @ z, z.T @ targets)
-        else:
-            inverse_ridges = shares / self._ridges_times_shares(used, shares, _FLOOR_AMONG_ROWS)
-            kernel = (z * inverse_ridges) @ z.T
-            identity = torch.eye(len(z), dtype=z.dtype, device=z.device)
-            fitted = torch.linalg.solve(kernel + identity, kernel @ targets)
-        return (fitted * targets).sum(), self._squared_covariances(targets - fitted)
+        count = len(self._z)
+        if len(used) > count:
+            order = shares.argsort(descending=True, stable=True)
+            return self._fit_in_two_parts(used[order], shares[order], count)
+        z = self._z[:, used]
+        cross = z.T @ self._targets
+        weights = self._weights(used, shares, z.T @ z, cross)
+        return (weights * cross).sum(), self._squared_covariances(self._targets - z @ weights)
+
+    def _fit_in_two_parts(self, used: Tensor, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """All but the first `count` columns act as correlated noise on the rows, in their fit."""
+        first, rest = self._z[:, used[:count]], self._z[:, used[count:]]
+        ridges = self._ridges_times_shares(used[count:], shares[count:], _FLOOR_AMONG_ROWS)
+        identity = torch.eye(count, dtype=rest.dtype, device=rest.device)
+        root = torch.linalg.cholesky_ex(identity + (rest * (shares[count:] / ridges)) @ rest.T).L
+        z, y = (torch.linalg.solve_triangular(root, v, upper=False) for v in (first, self._targets))
+        weights = self._weights(used[:count], shares[:count], z.T @ z, z.T @ y)
+        residuals = torch.linalg.solve_triangular(root.T, y - z @ weights, upper=True)
+        explained = (self._targets * (self._targets - residuals)).sum()
+        return explained, self._squared_covariances(residuals)
 
     def _squared_covariances(self, residuals: Tensor) -> Tensor:
         if residuals.shape[1] <= len(residuals):
