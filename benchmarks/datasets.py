@@ -65,3 +65,8 @@ def mice(data: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     frame = pd.read_csv(data / "mice-protein/Data_Cortex_Nuclear.csv")
     mouse = pd.factorize(frame["MouseID"].str.split("_").str[0])[0]
     return frame.iloc[:, 1:78].to_numpy(np.float32), pd.factorize(frame["class"])[0], mouse
+
+
+def lake(data: Path) -> np.ndarray:
+    """The covariance of a lake's pH at 86 places."""
+    return np.loadtxt(data / "sfo-merced/sigma.csv", delimiter=",")

@@ -94,7 +94,7 @@ def regressions(data: Path) -> dict[str, list[Problem]]:
 
 
 def reconstructions(data: Path) -> dict[str, list[Problem]]:
-    covariance = np.loadtxt(data / "sfo-merced/sigma.csv", delimiter=",")
+    covariance = datasets.lake(data)
     lake = np.random.default_rng(0).multivariate_normal(np.zeros(86), covariance, 1000)
     return {
         "Digits' pixels": [split(load_digits().data, None, 12)],
