@@ -316,6 +316,16 @@ def test_large_sparse_data_stays_sparse():
     assert found.indices.tolist() == wanted.tolist() and peak < 2**28  # of 8 GB, if it were dense
 
 
+def test_a_long_sparse_matrix_may_have_constant_and_offset_columns():
+    noise = np.random.default_rng(0).normal(size=(20_000, 3))
+    rows = np.c_[np.full(20_000, 0.1), 1e7 + noise[:, 0], 1e7 + noise[:, :2].sum(1)]
+    f, y = from_large_sparse(rows, noise.sum(1)), noise.sum(1)
+    found = tb.select(f, tb.Budget(3), seed=0)
+    expected = [explained(rows, y, found.ranking[:size]) for size in (1, 2, 3)]
+    assert found.gains.cumsum() == pytest.approx(expected, rel=1e-7)
+    assert f.coefficients([0, 1])[0] == 0
+
+
 def test_more_members_than_the_first_room_and_more_columns_than_get_a_gram_at_once():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(1100, 1050))
@@ -430,6 +440,19 @@ def test_a_convex_set_that_is_not_linear():
     allowed = [s == 1 for s in all_subsets(P) if np.linalg.norm(costs @ s) <= 6 and s[0]]
     found = tb.select(tb.ExplainedVariance(X), ball, include=[0], effort=0.3, seed=0)
     assert found.value == pytest.approx(max(explained(X, None, s) for s in allowed))
+
+
+def test_a_users_own_set():
+    class Three(tb.Constraint):
+        def project(self, y):
+            return tb.Budget(3).project(y)
+
+        def linear_max(self, g):
+            return tb.Budget(3).linear_max(g)
+
+    found = tb.select(tb.ExplainedVariance(X), Three(), include=[0], exclude=[1], seed=0)
+    best = max(explained(X, None, [0, *pair]) for pair in itertools.combinations(range(2, P), 2))
+    assert found.value == pytest.approx(best) and found.upper_bound >= best
 
 
 @pytest.mark.parametrize("has_target", [True, False])

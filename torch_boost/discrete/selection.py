@@ -26,7 +26,8 @@ class Selection:
         indices: the positions of the chosen items, sorted.
         value: the objective's set function there.
         upper_bound: no feasible subset is worth more. None unless the objective is known or
-            declared to be submodular, and is monotone or has the bound of a table.
+            declared to be submodular, and is monotone or has the bound of a table; or is an
+            `ExplainedVariance`.
         ranking: `indices`, in the order in which greedy would take them.
         gains: what each item of `ranking` adds to those before it.
         item_labels: the names of `indices`, if the objective had names.

@@ -9,7 +9,7 @@ from .._support.inputs import refuse
 from .._support.labels import labels_of
 from .matrix import DataObjective, read_data
 from .quadratic import Pairs
-from .state import SubsetState, SwapPricing
+from .state import CALL_COST, SubsetState, SwapPricing
 from .table import Table
 
 
@@ -50,7 +50,7 @@ class _Scores(Pairs, SwapPricing):
     """No item's gain depends on another, so swaps need no pricing."""
 
     def pricing_work(self, size: int) -> float:
-        return 0.0
+        return CALL_COST
 
     def write_overlaps(self, members: Array, overlaps: Array) -> None:
         overlaps[:] = 0

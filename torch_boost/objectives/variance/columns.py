@@ -47,13 +47,13 @@ class ColumnSubset(SwapPricing):
         lengths = np.sqrt(np.einsum("ij,ij->i", directions, directions))[:, None]
         along = (directions / lengths) @ span.factor[:k]
         np.dot(span.weights[places] / lengths, span.covariances, out=overlaps)
-        outside = span.variances, span.squares, span.floor
+        outside = span.variances, span.squares, span.least_ridge
         _finish_overlaps(members, along, *outside, self.marginals, overlaps)
 
     def _finish(self) -> None:
         span = self._span
         inside = span.members[: span.size], span.root, span.weights
-        _write_marginals(*inside, span.variances, span.squares, span.floor, self.marginals)
+        _write_marginals(*inside, span.variances, span.squares, span.least_ridge, self.marginals)
         self.value, self.work = span.explained, span.work
 
 
@@ -64,11 +64,11 @@ def _write_marginals(
     weights: Array,
     variances: Array,
     squares: Array,
-    floor: float,
+    least_ridge: float,
     marginals: Array,
 ) -> None:
     for j in range(len(marginals)):
-        marginals[j] = squares[j] / max(variances[j], floor)
+        marginals[j] = squares[j] / max(variances[j], least_ridge)
     inverse_diagonal = np.zeros(len(members))  # of the members' Gram matrix
     for row in range(len(members)):
         for place in range(row + 1):
@@ -83,7 +83,7 @@ def _finish_overlaps(
     along: Array,
     variances: Array,
     squares: Array,
-    floor: float,
+    least_ridge: float,
     marginals: Array,
     overlaps: Array,
 ) -> None:
@@ -95,4 +95,4 @@ def _finish_overlaps(
         loss, parts, row = marginals[members[place]], along[place], overlaps[place]
         for j in range(len(marginals)):
             square = squares[j] + 2 * parts[j] * row[j] + parts[j] ** 2 * loss
-            row[j] = square / (max(variances[j], floor) + parts[j] ** 2) - marginals[j]
+            row[j] = square / (max(variances[j], least_ridge) + parts[j] ** 2) - marginals[j]

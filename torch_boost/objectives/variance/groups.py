@@ -80,7 +80,7 @@ class GroupSubset(SwapPricing):
     def _write_gains(self, blocks: Array, covariances: Array, gains: Array) -> None:
         """This overwrites `blocks`."""
         by_column = np.ascontiguousarray(covariances.T[self._columns])
-        _eliminate(self._starts, blocks, by_column, self._span.floor, gains)
+        _eliminate(self._starts, blocks, by_column, self._span.least_ridge, gains)
 
     def _finish(self) -> None:
         span, k = self._span, self._span.size
@@ -96,7 +96,7 @@ class GroupSubset(SwapPricing):
 
 def _block(regression: Regression, columns: Array) -> Array:
     block = regression.gram_block(columns)
-    np.fill_diagonal(block, 1 + regression.floor)
+    np.fill_diagonal(block, 1 + regression.least_ridge)
     return block.ravel()
 
 
@@ -113,7 +113,7 @@ def _add_products(starts: Array, along: Array, sign: float, blocks: Array) -> No
 
 @reduction
 def _eliminate(
-    starts: Array, blocks: Array, covariances: Array, floor: float, gains: Array
+    starts: Array, blocks: Array, covariances: Array, least_ridge: float, gains: Array
 ) -> None:
     """A group gains what its columns do in turn, each with the earlier ones taken out of it."""
     corner = 0
@@ -122,7 +122,7 @@ def _eliminate(
         gains[group] = 0.0
         for a in range(size):
             row, own = blocks[corner + a * size :], covariances[first + a]
-            variance = max(row[a], floor)
+            variance = max(row[a], least_ridge)
             gains[group] += dot(own, own) / variance
             for b in range(a + 1, size):
                 later_row = blocks[corner + b * size :]

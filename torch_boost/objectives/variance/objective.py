@@ -23,7 +23,7 @@ from .relaxed import Relaxed, RelaxedGrams, RelaxedRows
 
 _GRAM_UP_TO = 1024  # columns; with more, the few rows of XᵀX that a search needs are cheaper
 _DENSIFY_UP_TO = 2**22  # entries; a larger sparse X stays sparse for subsets
-_BOUND_FLOORS = 10  # added to a bound for its rounding, as a share of it
+_BOUND_ROUNDINGS = 10  # times the least ridge; the share by which a bound is raised
 _EIGENVALUE_WORK = 0.07  # nanoseconds, times the cube of a matrix's side
 _CPU = torch.device("cpu")
 
@@ -39,7 +39,7 @@ class ExplainedVariance(CachingObjective):
         y: a target for each row, or several. By default the targets are X itself, which chooses
             the sensors or columns from which all the others can be rebuilt.
         intercept: fit a constant too, free of the ridge. That centres X and Y.
-        ridge: as `alpha` of scikit-learn's `Ridge`. Only this depends on the columns' units.
+        ridge: as `alpha` of scikit-learn's `Ridge`.
         groups: a label for each column. The items are then the groups, sorted by their labels.
 
     >>> import torch_boost as tb
@@ -135,7 +135,9 @@ class ExplainedVariance(CachingObjective):
         bound, gram = regression.total, regression.target_gram()
         if gram is not None and rank < len(gram) and _EIGENVALUE_WORK * len(gram) ** 3 <= work:
             bound = float(np.linalg.eigvalsh(gram)[::-1][:rank].sum())
-        return math.inf if bound is None else bound * (1 + _BOUND_FLOORS * regression.floor)
+        return (
+            math.inf if bound is None else bound * (1 + _BOUND_ROUNDINGS * regression.least_ridge)
+        )
 
     def _set_up(self, width: int, names: Labels | None, ridge: float, groups: ArrayLike) -> None:
         super().__init__(width)
@@ -204,8 +206,8 @@ class ExplainedVariance(CachingObjective):
         Y = X if self.targets is None else self._centred(as_columns(self.targets).to(device))
         Z = X * scales
         if self._is_narrow() and not (X.requires_grad or Y.requires_grad):
-            return RelaxedGrams(Z.T @ Z, Z.T @ Y, ridges, regression.floor)
-        return RelaxedRows(Z, Y, ridges, regression.floor)
+            return RelaxedGrams(Z.T @ Z, Z.T @ Y, ridges, regression.least_ridge)
+        return RelaxedRows(Z, Y, ridges, regression.least_ridge)
 
     def _centred(self, matrix: Tensor) -> Tensor:
         if not self.has_intercept:
@@ -286,7 +288,7 @@ class GramExplainedVariance(ExplainedVariance):
         scales, ridges = _scales_and_ridges(regression, device)
         xx, xy = self._centred_products(device)
         gram, cross = xx * scales.outer(scales), xy * scales[:, None]
-        return RelaxedGrams(gram, cross, ridges, regression.floor)
+        return RelaxedGrams(gram, cross, ridges, regression.least_ridge)
 
 
 def _scales_and_ridges(regression: Regression, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -16,13 +16,13 @@ from ..._support.inputs import refuse
 
 # ZᵀZ is rounded, so wherever it is inverted this is added to its diagonal. Constant and collinear
 # columns then need no cases of their own.
-_LEAST_FLOOR = 1e-12
-_MOST_FLOOR = 1e-3  # Gram matrices that need more are not merely rounded
+_LEAST_RIDGE = 1e-12
+_MOST_ROUNDING = 1e-3  # relative; a Gram matrix that is further off is wrong
 _NOT_A_GRAM = (
     "xx is not positive semidefinite. Sum up the products in float64, and leave the centring to "
     "count, x_sum and y_sum"
 )
-_LEAST_SINGULAR_VALUE = 1e-7  # of Z; a direction with less is rounding, as in R's `lm`
+_LEAST_SINGULAR_VALUE = 1e-7  # of Z; a direction with less is taken for rounding
 _CONSTANT_BELOW = 1e-15  # a column's deviation over its mean; that is its last digit
 _SUM_ROUNDINGS = 16  # that a user's sum of squares may have gathered
 _STREAMED_WORK, _SPARSE_WORK = 0.25, 1.5  # nanoseconds for an entry, in a product with a vector
@@ -44,9 +44,8 @@ class Units(NamedTuple):
         refuse(~np.isfinite(squares), "X", "a column whose sum of squares is not finite")
         varies = squares > noise
         diagonal = np.where(varies, squares + ridge, 1)
-        return cls(
-            x_mean, y_mean, varies / np.sqrt(diagonal), np.where(varies, ridge / diagonal, 1)
-        )
+        ridges = np.where(varies, ridge / diagonal, 1)
+        return cls(x_mean, y_mean, varies / np.sqrt(diagonal), ridges)
 
     @classmethod
     def of_products(
@@ -54,9 +53,9 @@ class Units(NamedTuple):
     ) -> "Units":
         """From XᵀX, once it is centred. That leaves a constant column its rounding errors."""
         squares, of_means = xx.diagonal(), count * x_mean**2
-        if squares.min() < -_MOST_FLOOR * (squares + of_means).max():
+        if squares.min() < -_MOST_ROUNDING * (squares + of_means).max():
             raise ValueError(_NOT_A_GRAM)
-        noise = max(_SUM_ROUNDINGS * precision, _LEAST_FLOOR) * of_means
+        noise = max(_SUM_ROUNDINGS * precision, _LEAST_RIDGE) * of_means
         return cls.of(x_mean, y_mean, squares, noise, ridge)
 
 
@@ -70,13 +69,13 @@ class Regression(ABC):
 
     Attributes:
         total: ‖Y‖², or None if that is unknown.
-        floor: what must be added to the diagonal of ZᵀZ, for it to be safely positive definite.
+        least_ridge: what the diagonal of ZᵀZ needs, for that to be safely positive definite.
         row_work: the nanoseconds that `gram_row` takes.
     """
 
     units: Units
     total: float | None
-    floor: float = _LEAST_FLOOR
+    least_ridge: float = _LEAST_RIDGE
     row_work: float = 0.0
 
     @abstractmethod
@@ -89,7 +88,7 @@ class Regression(ABC):
 
     @abstractmethod
     def covariances(self) -> Array:
-        """A new array of YᵀZ. Its rows may be rotated, which changes no explained variance."""
+        """YᵀZ. Its rows may be rotated, which changes no explained variance."""
 
     @abstractmethod
     def fit(self, columns: Array) -> Fit:
@@ -113,12 +112,12 @@ class FromGrams(Regression):
         self._xy, self._are_targets_x = xy, xy is xx
 
     def allow_for_rounding(self) -> None:
-        """Raise the floor for products that were rounded more coarsely than ours, as in float32."""
-        refuse(abs(self._gram - self._gram.T) > _MOST_FLOOR, "xx", "an asymmetric entry")
+        """Raise the least ridge for products that were rounded more coarsely, as in float32."""
+        refuse(abs(self._gram - self._gram.T) > _MOST_ROUNDING, "xx", "an asymmetric entry")
         self._gram = (self._gram + self._gram.T) / 2
-        while not _is_definite(self._gram, self.units.ridges + self.floor / 10):
-            self.floor *= 10
-            if self.floor > _MOST_FLOOR:
+        while not _is_definite(self._gram, self.units.ridges + self.least_ridge / 10):
+            self.least_ridge *= 10
+            if self.least_ridge > _MOST_ROUNDING:
                 raise ValueError(_NOT_A_GRAM)
 
     def gram_row(self, column: int) -> Array:
@@ -133,7 +132,7 @@ class FromGrams(Regression):
     def fit(self, columns: Array) -> Fit:
         block = self.gram_block(columns) + np.diag(self.units.ridges[columns])
         variances, directions = np.linalg.eigh(block)
-        is_real = variances > self.floor
+        is_real = variances > self.least_ridge
         whitening = directions[:, is_real] / np.sqrt(variances[is_real])
         fitted = (whitening.T * self.units.scales[columns]) @ self._xy[columns]
         return Fit(whitening @ fitted, float(np.vdot(fitted, fitted)))
@@ -208,21 +207,24 @@ class FromRows(Regression):
         return self._X[:, columns] * self.units.scales[columns]
 
     def _times_z(self, vectors: Array) -> Array:
-        """vectors·Z, for rows that are centred if X is."""
         products = vectors @ self._X
         products *= self.units.scales
         return products
 
 
 class FromSparseRows(FromRows):
-    """X is never centred as a whole. That changes no product with a centred vector."""
+    """X is never centred as a whole, which would make it dense."""
 
     def __init__(self, X: Sparse, y: Array, intercept: bool, ridge: float) -> None:
         count, width = X.shape
         self._by_column = X.tocsc()
         self.targets, y_mean = _centred(y, intercept)
-        x_mean = X.sum(axis=0) / count if intercept else np.zeros(width)
-        zeros = count - np.diff(self._by_column.indptr)
+        zeros, x_mean = count - np.diff(self._by_column.indptr), np.zeros(width)
+        if intercept:
+            x_mean = X.sum(axis=0) / count
+            # What that sum's rounding has left would make a constant column seem to vary.
+            left = np.bincount(X.indices, X.data - x_mean[X.indices], width) - zeros * x_mean
+            x_mean += left / count
         stored = np.bincount(X.indices, (X.data - x_mean[X.indices]) ** 2, width)
         self._measure(x_mean, y_mean, stored + zeros * x_mean**2, ridge)
         self.row_work, self._has_room_for_gram = _SPARSE_WORK * (X.nnz + count + width), False
@@ -232,7 +234,8 @@ class FromSparseRows(FromRows):
         return centred * self.units.scales[columns]
 
     def _times_z(self, vectors: Array) -> Array:
-        return np.ascontiguousarray(vectors @ self._by_column) * self.units.scales
+        of_means = np.outer(vectors.sum(axis=1), self.units.x_mean)
+        return np.ascontiguousarray(vectors @ self._by_column - of_means) * self.units.scales
 
 
 def _centred(matrix: Array, intercept: bool) -> tuple[Array, Array]:

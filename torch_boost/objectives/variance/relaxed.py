@@ -13,42 +13,45 @@ from torch import Tensor
 # an ascent weighs more columns before it settles, but peaks further from any subset. Many targets
 # spread x over many columns as it is. Both values were chosen on the benchmark's problems.
 _SOFTNESS_FOR_ONE, _SOFTNESS_FOR_MANY = 0.2, 0.5
-_FLOOR_AMONG_ROWS = 1e-6  # a gradient there divides by a ridge twice, which must leave some digits
+# A gradient of the system among the rows divides by a ridge twice, which must leave some digits.
+_LEAST_RIDGE_AMONG_ROWS = 1e-6
 
 
 class Relaxed(ABC):
     """`squares` is the diagonal of ZᵀZ."""
 
-    def __init__(self, squares: Tensor, ridges: Tensor, floor: float, target_count: int) -> None:
+    def __init__(
+        self, squares: Tensor, ridges: Tensor, least_ridge: float, target_count: int
+    ) -> None:
         softness = _SOFTNESS_FOR_ONE if target_count == 1 else _SOFTNESS_FOR_MANY
         self._soft_ridges = softness * (squares + ridges)
-        self._ridges, self._floor = ridges, floor
+        self._ridges, self._least_ridge = ridges, least_ridge
 
     def value(self, x: Tensor) -> Tensor:
         """`x` has one entry for each column."""
         used = x.nonzero()[:, 0]
         explained, left = self._fit(used, x[used])
         # A column at 0 adds nothing, but it has a slope.
-        slopes = left / (self._soft_ridges + self._floor)
+        slopes = left / (self._soft_ridges + self._least_ridge)
         return explained + torch.where(x == 0, x * slopes, 0).sum()
 
     @abstractmethod
     def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         """What is explained, and for every column its squared covariances with the residuals."""
 
-    def _ridges_times_shares(self, used: Tensor, shares: Tensor, floor: float) -> Tensor:
+    def _ridges_times_shares(self, used: Tensor, shares: Tensor, least_ridge: float) -> Tensor:
         """Unlike the ridges themselves, these stay finite as a share falls to 0."""
-        return (1 - shares) * self._soft_ridges[used] + shares * self._ridges[used] + floor
+        return (1 - shares) * self._soft_ridges[used] + shares * self._ridges[used] + least_ridge
 
     def _weights(self, used: Tensor, shares: Tensor, gram: Tensor, cross: Tensor) -> Tensor:
         """Solve the normal equations of the used columns, each multiplied by its share."""
-        ridges = self._ridges_times_shares(used, shares, self._floor)
+        ridges = self._ridges_times_shares(used, shares, self._least_ridge)
         return torch.linalg.solve(shares[:, None] * gram + ridges.diag(), shares[:, None] * cross)
 
 
 class RelaxedGrams(Relaxed):
-    def __init__(self, gram: Tensor, cross: Tensor, ridges: Tensor, floor: float) -> None:
-        super().__init__(gram.diagonal(), ridges, floor, cross.shape[1])
+    def __init__(self, gram: Tensor, cross: Tensor, ridges: Tensor, least_ridge: float) -> None:
+        super().__init__(gram.diagonal(), ridges, least_ridge, cross.shape[1])
         self._gram, self._cross = gram, cross
 
     def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,8 +63,8 @@ class RelaxedGrams(Relaxed):
 class RelaxedRows(Relaxed):
     """No system is larger than the number of rows."""
 
-    def __init__(self, z: Tensor, targets: Tensor, ridges: Tensor, floor: float) -> None:
-        super().__init__(z.square().sum(0), ridges, floor, targets.shape[1])
+    def __init__(self, z: Tensor, targets: Tensor, ridges: Tensor, least_ridge: float) -> None:
+        super().__init__(z.square().sum(0), ridges, least_ridge, targets.shape[1])
         self._z, self._targets = z, targets
 
     def _fit(self, used: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +80,7 @@ class RelaxedRows(Relaxed):
     def _fit_in_two_parts(self, used: Tensor, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """All but the first `count` columns act as correlated noise on the rows, in their fit."""
         first, rest = self._z[:, used[:count]], self._z[:, used[count:]]
-        ridges = self._ridges_times_shares(used[count:], shares[count:], _FLOOR_AMONG_ROWS)
+        ridges = self._ridges_times_shares(used[count:], shares[count:], _LEAST_RIDGE_AMONG_ROWS)
         identity = torch.eye(count, dtype=rest.dtype, device=rest.device)
         root = torch.linalg.cholesky_ex(identity + (rest * (shares[count:] / ridges)) @ rest.T).L
         z, y = (torch.linalg.solve_triangular(root, v, upper=False) for v in (first, self._targets))

@@ -35,7 +35,7 @@ class Span:
     """
 
     def __init__(self, regression: Regression) -> None:
-        self.regression, self.floor = regression, regression.floor
+        self.regression, self.least_ridge = regression, regression.least_ridge
         self.work = 0.0
         self._gram_rows: dict[int, Array] = {}
         self._first_covariances = regression.covariances()
@@ -49,7 +49,7 @@ class Span:
 
     def clear(self) -> None:
         self.size, self.explained = 0, 0.0
-        self.variances[:] = 1 + self.floor
+        self.variances[:] = 1 + self.least_ridge
         self.covariances[:] = self._first_covariances
         np.einsum("ij,ij->j", self.covariances, self.covariances, out=self.squares)
 
@@ -58,9 +58,9 @@ class Span:
         k = self.size
         if k == len(self.members):
             self._grow(max(2 * k, _FIRST_ROOM))
-        self.members[k] = column
+        self.members[k], self.weights[k] = column, 0.0
         self.factor[k] = self._gram_row(column)
-        _append(k, self.floor, self.covariances, *self._of_members())
+        _append(k, self.least_ridge, self.covariances, *self._of_members())
         self.size += 1
         return self._account_for(k, 1.0)
 
@@ -119,7 +119,7 @@ def _enlarged(matrix: Array, height: int, width: int) -> Array:
 @borrowing
 def _append(
     k: int,
-    floor: float,
+    least_ridge: float,
     covariances: Array,
     members: Array,
     factor: Array,
@@ -128,7 +128,7 @@ def _append(
 ) -> None:
     """Write the rows k for the member k. That of `factor` comes in as its row of ZᵀZ."""
     column, new_factor, new_root = members[k], factor[k], root[k]
-    new_factor[column] = 1 + floor
+    new_factor[column] = 1 + least_ridge
     for place in range(k):
         root[k, place] = root[place, k] = 0.0
     root[k, k] = 1.0
@@ -139,7 +139,7 @@ def _append(
         add_multiple(new_root[: place + 1], -factor[place, column], root[place])
 
     # Scale what is left to length 1.
-    length = math.sqrt(max(new_factor[column], floor))
+    length = math.sqrt(max(new_factor[column], least_ridge))
     for j in range(len(new_factor)):
         new_factor[j] /= length
     new_factor[column] = length
@@ -200,8 +200,6 @@ def _project_out(
         for j in range(len(left)):
             left[j] -= along * factor_row[j]
             squares[j] += left[j] ** 2
-        if sign > 0:
-            weights[len(root_row) - 1, target] = 0.0
     for place in range(len(root_row)):
         add_multiple(weights[place], sign * root_row[place], fitted_row)
     return explained
