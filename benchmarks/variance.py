@@ -167,14 +167,26 @@ def by_sensors(problem: Problem) -> np.ndarray:
     return model.fit(problem.X - problem.X.mean(0), quiet=True).get_selected_sensors()
 
 
+OURS = {
+    "`select`": ours,
+    "`effort=0.1`": partial(ours, effort=0.1),
+    "Greedy": partial(ours, effort=0),
+}
+REGRESSORS = {
+    "abess": by_abess,
+    "abess, tuned": by_tuned_abess,
+    "Pursuit": by_pursuit,
+    "Lasso": by_lasso,
+}
+
+
 def compare(
     families: dict[str, list[Problem]],
     rivals: dict[str, Callable[[Problem], np.ndarray]],
     peer: str,
 ) -> None:
     """The residuals of all methods, and then ours over the best rival's and the peer's."""
-    methods = {"`select`": ours, "`effort=0.1`": partial(ours, effort=0.1)}
-    methods |= {"Greedy": partial(ours, effort=0), **rivals}
+    methods = OURS | rivals
     residuals, ratios = [], []
     for name, problems in families.items():
         shares = {
@@ -204,8 +216,7 @@ def spread(ratios: np.ndarray) -> str:
 
 
 def regression(data: Path) -> None:
-    rivals = {"abess": by_abess, "abess, tuned": by_tuned_abess}
-    compare(regressions(data), rivals | {"Pursuit": by_pursuit, "Lasso": by_lasso}, "abess")
+    compare(regressions(data), REGRESSORS, "abess")
 
 
 def columns(data: Path) -> None:
@@ -245,9 +256,7 @@ def least_residual(problem: Problem, costs: np.ndarray) -> float:
 
 
 def small(data: Path) -> None:
-    methods = {"`select`": ours, "`effort=0.1`": partial(ours, effort=0.1)}
-    methods |= {"Greedy": partial(ours, effort=0), "abess": by_abess}
-    methods |= {"abess, tuned": by_tuned_abess, "Pursuit": by_pursuit, "Lasso": by_lasso}
+    methods = OURS | REGRESSORS
     hits = dict.fromkeys([*methods, "`select`, with costs"], 0)
     seeds = range(1000, 1150)
     for seed in seeds:

@@ -225,9 +225,10 @@ class Pipeline:
         value = search.best_value + self.state.offset
         if self.objective.is_proven:  # free of the errors that the updates have gathered
             value = self.objective.value(search.best)
-        bound = value + max(self.bound - search.best_value, 0)
-        if self.objective.gains_can_grow:  # that bound does not share the state's errors
+        if self.objective.gains_can_grow:  # its own bound does not share the state's errors
             bound = max(value, self.bound + self.state.offset)
+        else:
+            bound = value + max(self.bound - search.best_value, 0)
         return Answer(search.best, value, bound if bound < math.inf else None)
 
     def _topped_up(self) -> Array:

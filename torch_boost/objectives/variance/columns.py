@@ -6,9 +6,9 @@ from ..._support.arrays import Array
 from ..._support.jit import borrowing, reduction
 from ..state import CALL_COST, SwapPricing
 from .regression import Regression
-from .span import Span, dot
+from .span import PRODUCT_WORK, Span, dot
 
-_SWAP_WORK, _PRODUCT_WORK = 3, 0.05  # nanoseconds: for each swap, and in a matrix product
+_SWAP_WORK = 3  # nanoseconds to price one swap
 
 
 class ColumnSubset(SwapPricing):
@@ -37,7 +37,7 @@ class ColumnSubset(SwapPricing):
 
     def pricing_work(self, size: int) -> float:
         count, width = self._span.covariances.shape
-        return CALL_COST + size * width * (_SWAP_WORK + _PRODUCT_WORK * (self._span.size + count))
+        return CALL_COST + size * width * (_SWAP_WORK + PRODUCT_WORK * (self._span.size + count))
 
     def write_overlaps(self, members: Array, overlaps: Array) -> None:
         span, k = self._span, self._span.size

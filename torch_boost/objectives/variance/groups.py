@@ -6,9 +6,9 @@ from ..._support.arrays import Array
 from ..._support.jit import borrowing, reduction
 from ..state import CALL_COST, SwapPricing
 from .regression import Regression
-from .span import Span, add_multiple, dot
+from .span import PRODUCT_WORK, Span, add_multiple, dot
 
-_LOOP_WORK, _PRODUCT_WORK = 0.5, 0.05  # nanoseconds for a product: in a short loop, in a matrix's
+_LOOP_WORK = 0.5  # nanoseconds for a product in a short loop
 _BLOCK_WORK = 4  # nanoseconds for each entry of the blocks
 
 
@@ -52,8 +52,9 @@ class GroupSubset(SwapPricing):
         self._finish()
 
     def pricing_work(self, size: int) -> float:
-        k, (count, width) = self._span.size, self._span.covariances.shape
-        for_each_column = _PRODUCT_WORK * width * (k + count) + _LOOP_WORK * len(self._blocks)
+        k = self._span.size
+        count, width = self._span.covariances.shape
+        for_each_column = PRODUCT_WORK * width * (k + count) + _LOOP_WORK * len(self._blocks)
         return size * self._gains_work + k * for_each_column
 
     def write_overlaps(self, members: Array, overlaps: Array) -> None:

@@ -130,14 +130,17 @@ class ExplainedVariance(CachingObjective):
 
     def bound_for_size(self, size: int, work: float) -> float:
         """No r columns explain more than the targets' first r principal components."""
-        rank = size if self.groups is None else np.sort(np.bincount(self.groups))[::-1][:size].sum()
+        rank = size
+        if self.groups is not None:
+            widest_first = np.sort(np.bincount(self.groups))[::-1]
+            rank = int(widest_first[:size].sum())
         regression = self._for_search()
         bound, gram = regression.total, regression.target_gram()
         if gram is not None and rank < len(gram) and _EIGENVALUE_WORK * len(gram) ** 3 <= work:
             bound = float(np.linalg.eigvalsh(gram)[::-1][:rank].sum())
-        return (
-            math.inf if bound is None else bound * (1 + _BOUND_ROUNDINGS * regression.least_ridge)
-        )
+        if bound is None:
+            return math.inf
+        return bound * (1 + _BOUND_ROUNDINGS * regression.least_ridge)
 
     def _set_up(self, width: int, names: Labels | None, ridge: float, groups: ArrayLike) -> None:
         super().__init__(width)
@@ -177,8 +180,10 @@ class ExplainedVariance(CachingObjective):
         points = x.to(device).double().reshape(-1, self.n)
         if self.groups is not None:
             points = points[:, self.groups]
-        values = [relaxed.value(point) for point in points]
-        return like((torch.stack(values) if values else points.sum(1)).reshape(x.shape[:-1]), x)
+        if not len(points):  # an empty batch cannot be stacked
+            return x.sum(-1)
+        values = torch.stack([relaxed.value(point) for point in points])
+        return like(values.reshape(x.shape[:-1]), x)
 
     def _regression(self) -> Regression:
         return self._cached("regression", self._new_regression)
@@ -236,7 +241,9 @@ class GramExplainedVariance(ExplainedVariance):
             raise ValueError(f"xx must be square, got shape {tuple(matrix.shape)}")
         if xy is None and (yy is not None or y_sum is not None):
             raise ValueError("yy and y_sum need xy; without it, the targets are X")
-        sums = {"count": count, "x_sum": x_sum} | ({} if xy is None else {"y_sum": y_sum})
+        sums = {"count": count, "x_sum": x_sum}
+        if xy is not None:
+            sums["y_sum"] = y_sum
         missing = [name for name, given in sums.items() if given is None]
         if 0 < len(missing) < len(sums):
             raise ValueError(f"an intercept needs {', '.join(sums)}, but {missing[0]} is missing")
@@ -272,12 +279,13 @@ class GramExplainedVariance(ExplainedVariance):
 
     def _new_regression(self) -> Regression:
         xx, xy = map(to_numpy, self._centred_products(_CPU))
-        means = to_numpy(self.x_sum) / self.count, to_numpy(self.y_sum) / self.count
-        units = Units.of_products(xx, *means, self.count, precision_of(self.matrix), self.ridge)
+        x_mean, y_mean = to_numpy(self.x_sum) / self.count, to_numpy(self.y_sum) / self.count
+        precision = precision_of(self.matrix)
+        units = Units.of_products(xx, x_mean, y_mean, self.count, precision, self.ridge)
         if self.targets is None:
             regression = FromGrams(units, xx, xx, float(xx.trace()))
         else:
-            of_means = self.count * float(units.y_mean @ units.y_mean)
+            of_means = self.count * float(y_mean @ y_mean)
             total = None if self.trace is None else self.trace - of_means
             regression = FromGrams(units, xx, xy, total)
         regression.allow_for_rounding()

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._support.arrays import ArrayLike, first_true
-from ..._support.inputs import as_csr, as_floats, as_tensor
+from ..._support.inputs import as_csr, as_floats, as_tensor, shape_of
 from ..._support.labels import Labels, aligned, labels_of
 from ..matrix import read_data, require_dense_fits
 
@@ -16,8 +16,7 @@ _ADVICE = "sum up XᵀX and XᵀY in batches for ExplainedVariance.from_gram, or
 def read_matrix(value: ArrayLike, name: str) -> Tensor:
     """Dense or sparse."""
     matrix = read_data(value, name, _ADVICE)
-    if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(f"{name} must be a non-empty matrix, got shape {tuple(matrix.shape)}")
+    shape_of(matrix, name)  # which refuses all but a non-empty matrix
     _require_finite(matrix, name, value)
     return matrix
 
@@ -65,16 +64,17 @@ def as_columns(targets: Tensor) -> Tensor:
 
 
 def _require_finite(data: Tensor, name: str, source: ArrayLike) -> None:
+    """Unlike `refuse`, this gives the column's name in any kind of table."""
     entries = as_csr(data).tocoo() if data.is_sparse else None
     values = as_floats(data, name) if entries is None else entries.data
     if np.isfinite(values).all():
         return
-    at = first_true(~np.isfinite(values))
-    what = "NaN" if np.isnan(values[at]) else "an infinite value"
-    row, *columns = at if entries is None else (axis[at] for axis in entries.coords)
-    where = f"row {row}"
-    if columns:
-        names = labels_of(source, -1)
-        where += f", column {columns[0]}"
-        where += "" if names is None else f" (labelled {names.values[columns[0]]})"
-    raise ValueError(f"{name} has {what} at {where}")
+    first = first_true(~np.isfinite(values))
+    what = "NaN" if np.isnan(values[first]) else "an infinite value"
+    position = first if entries is None else (entries.row[first], entries.col[first])
+    if len(position) == 1:
+        raise ValueError(f"{name} has {what} at row {position[0]}")
+    row, column = position
+    names = labels_of(source, -1)
+    label = "" if names is None else f" (labelled {names.values[column]})"
+    raise ValueError(f"{name} has {what} at row {row}, column {column}{label}")

@@ -18,6 +18,7 @@ from ..._support.inputs import refuse
 # columns then need no cases of their own.
 _LEAST_RIDGE = 1e-12
 _MOST_ROUNDING = 1e-3  # relative; a Gram matrix that is further off is wrong
+_RIDGE_MARGIN = 10  # the least ridge is this many times one that has proved enough
 _NOT_A_GRAM = (
     "xx is not positive semidefinite. Sum up the products in float64, and leave the centring to "
     "count, x_sum and y_sum"
@@ -115,8 +116,8 @@ class FromGrams(Regression):
         """Raise the least ridge for products that were rounded more coarsely, as in float32."""
         refuse(abs(self._gram - self._gram.T) > _MOST_ROUNDING, "xx", "an asymmetric entry")
         self._gram = (self._gram + self._gram.T) / 2
-        while not _is_definite(self._gram, self.units.ridges + self.least_ridge / 10):
-            self.least_ridge *= 10
+        while not _is_definite(self._gram, self.units.ridges + self.least_ridge / _RIDGE_MARGIN):
+            self.least_ridge *= _RIDGE_MARGIN
             if self.least_ridge > _MOST_ROUNDING:
                 raise ValueError(_NOT_A_GRAM)
 

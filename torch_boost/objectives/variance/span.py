@@ -17,6 +17,7 @@ _FIRST_ROOM = 24  # for members; it doubles when it is full
 _ROWS_WORTH_A_GRAM = 1 / 16  # this share of the rows of ZᵀZ, one at a time, costs as much as all
 _REMEMBERED_ENTRIES = 2**24  # of ZᵀZ, as a search returns to the same columns
 _CALL_WORK, _ENTRY_WORK = 4_000, 0.4  # in nanoseconds
+PRODUCT_WORK = 0.05  # nanoseconds for each product within a matrix product
 
 
 class Span:
