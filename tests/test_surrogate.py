@@ -33,6 +33,12 @@ def test_value_and_gradient_match_the_closed_form_for_a_quadratic(gamma):
     assert_close(shifted, (first * Hx / 2 - zeroth * H1) @ x.numpy())
 
 
+def test_the_gradient_of_a_batch_is_that_of_each_rows_value():
+    f, x = (lambda v: 1 - (1 - v).prod(-1)), tensor(np.random.default_rng(0).random((2, 3, 4)))
+    (expected,) = torch.autograd.grad(surrogate.value(f, x.requires_grad_()).sum(), x)
+    assert_close(surrogate.gradient(f, x), expected, 1e-12)
+
+
 def test_the_surrogate_gradient_satisfies_the_papers_inequality():
     for x in torch.rand(20, 7, dtype=torch.float64):
         slope = surrogate.gradient(trap, x)

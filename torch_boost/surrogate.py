@@ -90,13 +90,13 @@ def value(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> 
 
 
 def gradient(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> Tensor:
-    """∇F(x), by quadrature."""
+    """∇F(x), by quadrature. As for `value`, x may be a batch of points if f takes one."""
     x = as_tensor(x, "x").detach()
     total = torch.zeros_like(x)
     with torch.enable_grad():
         for z, w in quadrature(gamma, points):
             query = (z * x).requires_grad_()
-            total += w * torch.autograd.grad(f(query), query)[0]
+            total += w * torch.autograd.grad(f(query).sum(), query)[0]
     return total
 
 
