@@ -24,9 +24,10 @@ def test_two_ranks_match_one_process_and_shards_are_refused(tmp_path):
         for (x, error), (y, other_error) in zip(*(rank["shards", way] for rank in ranks)):
             assert torch.equal(x, y) and not torch.allclose(x, alone)
             assert "not finite" in error and "not finite" in other_error
-    beside, inside = ranks[0]["pruned"]
-    assert torch.equal(ranks[0]["pruned"], ranks[1]["pruned"]) and beside.std() > 0.01
-    assert_close(beside, inside, 1e-5)
+    inside, *other_ways = ranks[0]["pruned"]
+    assert torch.equal(ranks[0]["pruned"], ranks[1]["pruned"]) and inside[:12].std() > 0.01
+    for way in other_ways:
+        assert_close(way, inside, 1e-5)
     assert ["sharded" in message for message in ranks[1]["refusals"]] == [True] * 3 * len(KINDS)
 
 

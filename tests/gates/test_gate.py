@@ -10,9 +10,8 @@ import schedulefree
 import torch
 import transformers
 from oracles import assert_close
-from runs import backward, start, utility
+from runs import advance, backward, start, utility
 from torch import nn
-from torch.utils.checkpoint import checkpoint
 
 import torch_boost as tb
 
@@ -56,7 +55,7 @@ def test_a_gate_finds_the_inputs_that_matter(k, expected):
     model, optimizer = gated(k=k)
     train(model, optimizer, 300)
     assert model[0].indices.tolist() == expected
-    assert model[0].weight.frac().count_nonzero() <= (expected == [3, 6])  # under the knapsack
+    assert model[0].weight.tolist() == [j in expected for j in range(12)]
     assert model[0].eval()(torch.ones(12)).tolist() == [j in expected for j in range(12)]
 
 
@@ -103,16 +102,6 @@ def test_others_may_call_the_closure_again():
     )
     assert_close(weights, [3] * 6, 1e-6)
     assert (x > start()).all()
-
-
-@pytest.mark.parametrize("reentrant", [False, True])
-def test_a_gate_under_activation_checkpointing(reentrant):
-    gates, rows = [tb.Gate(40, 2, steps=4) for _ in range(2)], torch.ones(64, 40).requires_grad_()
-    for run in (gates[0], lambda v: checkpoint(gates[1], v, use_reentrant=reentrant)):
-        torch.manual_seed(0)
-        for _ in range(3):
-            run(rows).square().sum().backward()
-    assert gates[1].batches == 3 and torch.equal(gates[0].weight.grad, gates[1].weight.grad)
 
 
 @pytest.mark.parametrize(
@@ -169,6 +158,31 @@ def test_a_rate_that_is_meant_for_the_network_is_not_the_gates_factor(kind):
         return train(model, optimizer, 20, after=schedule)
 
     assert torch.equal(run(False), run(True))
+
+
+@pytest.mark.parametrize(
+    ("rate", "schedule"),
+    [
+        (1.0, lambda optimizer: torch.optim.lr_scheduler.ConstantLR(optimizer, 0.25)),
+        (1.0, lambda optimizer: [group.update(lr=0.25) for group in optimizer.param_groups]),
+        (0.25, lambda o: torch.optim.lr_scheduler.LambdaLR(o, [lambda _: 0.25, lambda _: 1])),
+    ],
+)
+def test_a_schedule_holds_when_others_happens_to_have_the_same_rate(rate, schedule):
+    x, alone, weights = start(), start(), start()
+    optimizer = tb.AutoBoost([x], tb.Budget(2), others=torch.optim.SGD([weights], rate))
+    schedule(optimizer)
+    assert [group["lr"] for group in optimizer.param_groups] == [0.25, 0.25]
+    assert torch.equal(
+        advance(optimizer, x), advance(tb.AutoBoost([alone], tb.Budget(2), 0.25), alone)
+    )
+
+
+def test_a_rate_that_may_be_meant_for_either_is_pointed_out():
+    model, optimizer = gated()
+    optimizer.param_groups[0]["lr"] = optimizer.param_groups[1]["lr"]
+    with pytest.warns(UserWarning, match="taken for the network's"):
+        train(model, optimizer, 1)
 
 
 @pytest.mark.parametrize("given", ["first", "none", "another"])
@@ -250,7 +264,8 @@ def test_a_gate_from_the_meta_device_starts_evenly(garbage, use):
     assert_close(gate.weight, [1 / 3] * 9, 1e-6)
 
 
-def test_a_pretrained_model_keeps_a_saved_gate_and_starts_a_new_one(tmp_path):
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_pretrained_model_keeps_a_saved_gate_and_starts_a_new_one(is_old, tmp_path):
     class Model(transformers.PreTrainedModel):
         config_class = transformers.PretrainedConfig
 
@@ -261,8 +276,11 @@ def test_a_pretrained_model_keeps_a_saved_gate_and_starts_a_new_one(tmp_path):
 
     model = Model(transformers.PretrainedConfig())
     model.gates.saved.weight.data = torch.tensor([0.0, 1, 0.25, 0.75])
-    model.save_pretrained(tmp_path)
+    model.gates.saved.batches = 7
+    old = {"gates.saved._extra_state": torch.tensor([7, 9])} if is_old else {}
+    model.save_pretrained(tmp_path, state_dict=model.state_dict() | old)
     gates = Model.from_pretrained(tmp_path, names=("saved", "new")).gates
+    assert gates.saved.batches == 7
     tb.AutoBoost(gates.parameters())
     assert [gate.weight.tolist() for gate in gates.values()] == [[0, 1, 0.25, 0.75], [0.5] * 4]
 
@@ -270,9 +288,10 @@ def test_a_pretrained_model_keeps_a_saved_gate_and_starts_a_new_one(tmp_path):
 def test_replicas_count_a_batch_once():
     gate, replicate = tb.Gate(6, 2, steps=10), tb.Gate._replicate_for_data_parallel  # noqa: SLF001
     for _ in range(3):
-        for replica in [replicate(gate), replicate(gate)]:
+        replicas = [replicate(gate), replicate(gate)]
+        for replica in replicas:
             replica.weight = gate.weight * 1
-            replica(torch.ones(2, 6))
+        sum(replica(torch.ones(2, 6)).sum() for replica in replicas).backward()
     assert gate.batches == 3
 
 

@@ -1,6 +1,7 @@
 """Gates with `others` under the trainers, each against the plain loop."""
 
 import lightning
+import peft
 import pytest
 import schedulefree
 import torch
@@ -51,24 +52,37 @@ def test_lightning(tmp_path):
     assert not model.gate.weight.frac().any()
 
 
-def test_hugging_face_trainer_resumes_layer_gates(tmp_path):
-    def train(resume=None):
-        torch.manual_seed(0)
-        sizes = {"hidden_size": 6, "num_hidden_layers": 1, "num_attention_heads": 1}
-        config = transformers.BertConfig(vocab_size=9, intermediate_size=8, **sizes)
-        model = transformers.BertForSequenceClassification(config)
-        others = torch.optim.AdamW(model.parameters())
-        model.gates = tb.LayerGates(model, ["bert.encoder.layer.0.output.dense"], steps=8)
-        optimizer = tb.AutoBoost(model.gates.parameters(), others=others, seed=0)
-        arguments = transformers.TrainingArguments(
-            tmp_path, max_steps=6, save_steps=3, use_cpu=True, report_to=[], disable_tqdm=True
-        )
-        data = [{"input_ids": torch.tensor([1, 5, 2]), "labels": torch.tensor(1)}] * 48
-        transformers.Trainer(
-            model, arguments, train_dataset=data, optimizers=(optimizer, None)
-        ).train(resume)
-        return model.gates
+def train_bert(folder, way, resume=None):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 6, "num_hidden_layers": 1, "num_attention_heads": 1}
+    config = transformers.BertConfig(vocab_size=9, intermediate_size=8, **sizes)
+    model = inner = transformers.BertForSequenceClassification(config)
+    if "PEFT" in way:
+        adapted = {"target_modules": ["0.output.dense"], "task_type": "SEQ_CLS"}
+        model = peft.get_peft_model(model, peft.LoraConfig(r=2, **adapted))
+    others = torch.optim.AdamW(model.parameters())
+    gates = tb.LayerGates(inner, ["bert.encoder.layer.0.output.dense"], steps=8)
+    if "held" in way:
+        model.gates = gates
+    optimizer = tb.AutoBoost(gates.parameters(), others=others, seed=0)
+    quiet = {"use_cpu": True, "report_to": [], "disable_tqdm": True}
+    arguments = transformers.TrainingArguments(
+        folder, max_steps=6, save_steps=3, max_grad_norm=0, **quiet
+    )
+    data = [{"input_ids": torch.tensor([1, 5, 2]), "labels": torch.tensor(1)}] * 48
+    trainer = transformers.Trainer(
+        model, arguments, train_dataset=data, optimizers=(optimizer, None)
+    )
+    trainer.train(resume and str(folder / resume))
+    return gates
 
-    whole, resumed = train(), train(str(tmp_path / "checkpoint-3"))
+
+@pytest.mark.parametrize("way", ["held", "beside", "held by PEFT", "beside PEFT"])
+def test_hugging_face_trainer_resumes_layer_gates(way, tmp_path):
+    whole, resumed = train_bert(tmp_path, way), train_bert(tmp_path, way, "checkpoint-3")
     assert whole.batches == resumed.batches == 6 and whole.weight.std() > 0.05
     assert_close(resumed.weight, whole.weight, 1e-6)
+
+
+def test_hugging_face_trainer_steps_gates_alike_whether_the_model_holds_them_or_not(tmp_path):
+    assert torch.equal(train_bert(tmp_path, "held").weight, train_bert(tmp_path, "beside").weight)

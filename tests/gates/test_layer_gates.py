@@ -2,35 +2,20 @@
 
 import copy
 import pickle
+import warnings
 
+import accelerate
 import networks
 import numpy as np
+import peft
 import pytest
 import torch
 import transformers
+from gated import LAYERS, X, distil, network
 from oracles import all_subsets, assert_close
 from torch import nn
-from torch.utils.checkpoint import checkpoint
 
 import torch_boost as tb
-
-X = torch.randn(64, 4, generator=torch.Generator().manual_seed(0))
-LAYERS = ["2", "4"]
-
-
-def network():
-    torch.manual_seed(0)
-    layers = nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 4), nn.Tanh(), nn.Linear(4, 3)
-    return nn.Sequential(*layers).eval().requires_grad_(False)
-
-
-def distil(model, optimizer, steps, seed=1):
-    target = network()(X)
-    torch.manual_seed(seed)
-    for _ in range(steps):
-        optimizer.zero_grad()
-        (model(X).float() - target).square().mean().backward()
-        optimizer.step()
 
 
 @pytest.mark.parametrize("autocast", [False, True])
@@ -55,7 +40,10 @@ def test_each_example_gets_a_mask_and_a_unit_goes_together():
     layer = nn.Conv2d(8, 8, 1, groups=8, bias=False)
     nn.init.ones_(layer.weight)
     gates = tb.LayerGates(model := nn.Sequential(layer), ["0"], 0.25, steps=9, unit={"0": 2})
-    assert [bool(model(torch.ones(9, 8, 1, 1)).all()) for _ in range(5)] == [True] + [False] * 4
+    for batch in range(5):
+        outputs = model(torch.ones(9, 8, 1, 1))
+        outputs.sum().backward()
+        assert outputs.all() == (batch == 0)
     masks = model(torch.ones(2000, 8, 2, 2))
     assert gates.n == 4 and (masks.view(2000, 4, 8) == masks[:, ::2, :1, 0]).all()
     assert_close(masks.mean((0, 2, 3)), [0.25] * 8, 0.04)
@@ -101,22 +89,6 @@ def test_any_constraint_and_others_and_checkpoints(tmp_path):
         assert torch.equal(model(X), first[0](X)) and not gates.weight.frac().any()
         assert [len(units) for units in gates.kept.values()] == [2, 3]
     assert not torch.equal(first[0][0].weight, network()[0].weight)
-
-
-@pytest.mark.parametrize("reentrant", [False, True])
-def test_activation_checkpointing_changes_nothing(reentrant):
-    found, rows = [], X.clone().requires_grad_()
-    for wrap in (
-        lambda part, x: part(x),
-        lambda *given: checkpoint(*given, use_reentrant=reentrant),
-    ):
-        model = network()
-        gates = tb.LayerGates(model, LAYERS, steps=9)
-        for _ in range(3):  # by parts, so that the model itself is never called
-            wrap(model[3:], wrap(model[:3], rows)).square().sum().backward()
-        found.append(gates.weight.grad)
-        assert gates.batches == 3
-    assert_close(*found, 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["bert", "gpt2"])
@@ -235,6 +207,123 @@ def test_layers_that_a_hook_cannot_reach():
     with pytest.raises(ValueError, match=r"\['linear1', 'linear2'\]"):
         tb.LayerGates(block, ["self_attn.out_proj"], steps=1)
     gates = tb.LayerGates(block, ["linear1", "linear2"], steps=1)
-    block.linear1(X)
+    block.linear1(X).sum().backward()
     with pytest.warns(UserWarning, match="has not called"):
         assert gates.kept
+
+
+def test_a_sequential_model_can_hold_its_gates():
+    found = []
+    for is_held in (False, True):
+        model = network()
+        gates = tb.LayerGates(model, LAYERS, steps=9)
+        if is_held:
+            model.gates = gates
+        distil(model, tb.AutoBoost(gates.parameters()), 9)
+        found.append(gates.cut(X))
+    assert len(found[1]) == 5 and torch.equal(found[0](X), found[1](X))
+
+
+def with_adapter(model, name):
+    config = peft.LoraConfig(r=2, target_modules=[name], init_lora_weights=False)
+    return peft.get_peft_model(model, config).base_model.model
+
+
+@pytest.mark.parametrize("name", ["0", "0.base_layer"])
+@pytest.mark.parametrize("layer", [nn.Linear(4, 3), nn.Conv1d(4, 3, 1), nn.Conv2d(4, 3, 3)])
+def test_an_adapter_and_its_layer_both_lose_the_closed_inputs(layer, name):
+    model, is_open = with_adapter(nn.Sequential(copy.deepcopy(layer)), "0"), torch.eye(4)[2]
+    inputs = torch.randn([4] * layer.weight.ndim)  # so that a wrong dimension would fit too
+    expected = model((inputs.movedim(1, -1) * is_open).movedim(-1, 1))
+    gates = tb.LayerGates(model, [name], 0.25, steps=1).eval()
+    gates.weight.data = is_open
+    assert gates.costs.sum() == layer.weight.numel()
+    assert_close(model(inputs), expected, 1e-6)
+    with pytest.raises(ValueError, match="cannot be cut"):
+        gates.cut(inputs)
+
+
+def test_an_adapter_that_comes_later_is_pointed_out_and_the_advice_works():
+    model = network()
+    old = tb.LayerGates(model, LAYERS, steps=9)
+    distil(model, tb.AutoBoost(old.parameters()), 9)
+    with_adapter(model, "4")
+    for use in (lambda: model(X), lambda: old.kept):
+        with pytest.warns(UserWarning, match="replaced or wrapped"):
+            use()
+    old.remove()
+    with warnings.catch_warnings(action="error"):
+        new = tb.LayerGates(model, LAYERS, steps=9)
+        new.load_state_dict(old.state_dict())
+        assert torch.equal(model[4](X), model[4](X * torch.isin(torch.arange(4), new.kept["4"])))
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested")
+def test_a_padded_transformer_encoder():
+    torch.manual_seed(0)
+    layer = nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True)
+    model = nn.TransformerEncoder(layer, 2).eval().requires_grad_(False)
+    rows, is_padding = torch.randn(2, 5, 8), torch.arange(5) >= torch.tensor([[5], [3]])
+    with tb.LayerGates(model, ["layers.0.linear2"], steps=1) as gates:
+        model(rows, src_key_padding_mask=is_padding)[..., 0].sum().backward()
+        assert gates.weight.grad.any()
+        gates.weight.data = torch.rand(16)
+        masked = gates.eval() and model(rows, src_key_padding_mask=is_padding)
+        assert_close(masked[1, :3], model(rows[1:, :3])[0], 1e-5)
+        small = gates.cut(rows)
+    assert small.use_nested_tensor and model.use_nested_tensor
+    assert_close(small(rows, src_key_padding_mask=is_padding)[0], masked[0], 1e-5)
+    tb.LayerGates(model.layers[0], ["linear2"], steps=1)
+    with pytest.raises(ValueError, match="includes that encoder"):
+        model(rows, src_key_padding_mask=is_padding)
+
+
+@pytest.mark.parametrize("way", ["offloaded", "made real later"])
+def test_weights_on_the_meta_device(way):
+    plain = network()
+    model = accelerate.cpu_offload(network(), "cpu") if way == "offloaded" else network().to("meta")
+    gates = [tb.LayerGates(each, LAYERS, steps=9) for each in (plain, model)]
+    if way == "made real later":
+        nn.ModuleList([model, gates[1]]).to_empty(device="cpu")
+        model.load_state_dict(plain.state_dict())
+        gates[1].weight.data.fill_(torch.nan)
+    for each, own in zip((plain, model), gates):
+        distil(each, tb.AutoBoost(own.parameters()), 9)
+    assert torch.equal(gates[0].weight, gates[1].weight)
+
+
+def test_costs_count_against_a_plain_budget():
+    costs = {"2": 5, "4": 2}
+    gates = tb.LayerGates(network(), LAYERS, tb.Budget(12), steps=1, costs=costs)
+    gates.weight.data = torch.linspace(1, 0.1, 10)
+    assert gates.indices.tolist() == [0, 1, 6]
+    assert tb.LayerGates(network(), LAYERS, tb.Budget(3), steps=1).weight.sum().round() == 3
+
+
+def test_costs_that_no_limit_weighs_are_pointed_out():
+    with pytest.warns(UserWarning, match="costs is ignored"):
+        gates = tb.LayerGates(network(), LAYERS, tb.Partition([0, 1] * 5, 2), steps=1, costs=3)
+    with warnings.catch_warnings(action="error"):
+        gates.constraint = tb.Polytope([gates.costs, np.ones(10)], [9, 2])
+    with pytest.warns(UserWarning, match="costs is ignored"):
+        tb.AutoBoost(gates.parameters(), tb.Budget(9))
+
+
+@pytest.mark.parametrize("has_scaler", [False, True])
+def test_a_loop_that_clears_only_the_models_gradients(has_scaler):
+    def run(clear):
+        model = network().requires_grad_()
+        gates = tb.LayerGates(model, LAYERS, steps=20)
+        optimizer = tb.AutoBoost(gates.parameters(), others=torch.optim.SGD(model.parameters()))
+        scaler = torch.amp.GradScaler("cpu", enabled=has_scaler)
+        for step in range(5):
+            clear(model, optimizer)
+            for rows in X.split(32):
+                overflow = torch.inf if has_scaler and step == 1 else 1
+                scaler.scale(model(rows).square().mean() * overflow).backward()
+            scaler.step(optimizer)
+            scaler.update()
+        return gates.weight
+
+    expected = run(lambda model, optimizer: optimizer.zero_grad())
+    assert torch.equal(run(lambda model, optimizer: model.zero_grad()), expected)

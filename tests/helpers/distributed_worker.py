@@ -1,10 +1,13 @@
 """Run by torchrun from test_distributed.py; saves what each rank ends with."""
 
+import copy
 import sys
+from functools import partial
 
 import torch
 import torch.distributed as dist
 from runs import KINDS, build, start
+from torch.utils.checkpoint import checkpoint
 
 import torch_boost as tb
 
@@ -71,22 +74,42 @@ def beside_shards(rank, shard, way):
 
 
 def pruned(rank, way):
-    """`LayerGates` beside a DDP wrapper, or inside it. Each rank has its own inputs and masks."""
+    """`LayerGates` inside a DDP wrapper, or beside it. Each rank has its own inputs and masks.
+
+    The gradients are accumulated, scaled and clipped, and one overflows on rank 1 alone.
+    """
     torch.manual_seed(0)
-    model = torch.nn.Sequential(torch.nn.Linear(6, 6), torch.nn.Linear(6, 1))
-    gates = tb.LayerGates(model, ["1"], steps=8)
+    model = torch.nn.Sequential(*(torch.nn.Linear(6, width) for width in (6, 6, 1)))
+    gates, weights = tb.LayerGates(model, ["1", "2"], steps=16), list(model.parameters())
     if way == "inside":
-        model[0].requires_grad_(False).gates = gates
-    wrapped, optimizer = (
-        torch.nn.parallel.DistributedDataParallel(model),
-        tb.AutoBoost(gates.parameters()),
-    )
+        model.gates = gates
+    wrapped = torch.nn.parallel.DistributedDataParallel(model)
+    if way == "held too late":
+        model.gates = gates
+    elif way == "copied":
+        wrapped, gates, weights = copy.deepcopy((wrapped, gates, weights))
+    elif way == "recomputed":
+        for layer in model[1:]:
+            plain = copy.copy(layer)  # it shares the weights and the hooks
+            layer._forward_pre_hooks = {}
+            layer.forward = partial(checkpoint, plain, use_reentrant=True)
+    optimizer = tb.AutoBoost(gates.parameters(), others=torch.optim.SGD(weights, 0.1))
+    scaler = torch.amp.GradScaler("cpu")
     torch.manual_seed(rank)
-    for _ in range(4):
+    for step in range(4):
         optimizer.zero_grad()
-        (wrapped(torch.randn(4, 6)) - rank).square().mean().backward()
-        optimizer.step()
-    return gates.weight.detach()
+        with wrapped.no_sync():
+            scaler.scale(wrapped(torch.randn(4, 6)).square().mean()).backward()
+        if (step, rank) == (2, 1):
+            gates.weight.grad[0] = torch.inf
+        scaler.scale((wrapped(torch.randn(4, 6)) - 3 * rank).square().mean()).backward()
+        scaler.unscale_(optimizer)
+        torch.nn.utils.clip_grad_norm_([*weights, gates.weight], 0.1)
+        scaler.step(optimizer)
+        scaler.update()
+    if rank == 0:  # a pass outside the wrapper must not wait for the others
+        wrapped.module(torch.randn(4, 6)).sum().backward()
+    return torch.cat([gates.weight, weights[0].flatten()]).detach()
 
 
 def refusal(kind, shard):
@@ -116,7 +139,8 @@ def main(folder):
     results["refusals"] = [refusal(kind, shard) for kind in KINDS for shard in shardings]
     for way in ("others", "attach"):
         results["shards", way] = [beside_shards(rank, shard, way) for shard in shardings]
-    results["pruned"] = torch.stack([pruned(rank, way) for way in ("beside", "inside")])
+    ways = "inside", "beside", "held too late", "copied", "recomputed"
+    results["pruned"] = torch.stack([pruned(rank, way) for way in ways])
     if rank == 0:  # a whole job on one rank must not wait for the others
         tb.select(tb.FacilityLocation(SIMILARITY), tb.Budget(2))
     torch.save(results, f"{folder}/{rank}.pt")

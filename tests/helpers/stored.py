@@ -155,7 +155,9 @@ def use_gated(pair):
         optimizer.zero_grad()
         model(torch.tensor(M)).square().mean().backward()
         optimizer.step()
-    return [*model.state_dict().values(), model[0].indices]
+    state = model.state_dict()
+    state["0._extra_state"] = state["0._extra_state"][:2]  # what every release has
+    return [*state.values(), model[0].indices]
 
 
 def use_pruned(triple):

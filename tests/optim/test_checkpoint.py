@@ -150,7 +150,7 @@ def test_every_released_format_still_loads(kind):
         for played in saved["deferred"]:
             optimizer.deliver(played, lambda o=optimizer, x=x: backward(o, x))
         # The same file under a later rule of AutoBoost goes the same way, but not as far.
-        is_same_rule = kind in PAPER_KINDS or version == current
+        is_same_rule = kind in PAPER_KINDS or version >= 3
         slack = 1e-12 if is_same_rule else 0.6 * (saved["later"] - saved["x"]).abs().max().item()
         assert_close(advance(optimizer, x, 5), saved["later"], slack)
         assert_close(optimizer.solution()[0], saved["solution"], slack)
@@ -210,6 +210,25 @@ def test_torchs_distributed_checkpoint(kind, tmp_path):
     dcp.load(state, checkpoint_id=tmp_path)
     set_state_dict(twin, other, model_state_dict=state["m"], optim_state_dict=state["o"])
     assert torch.equal(advance(other, twin.x, 9), plain_run(kind, 13))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16], ids=str)
+def test_a_checkpoint_holds_the_state_once(dtype):
+    x = torch.nn.Parameter(torch.rand(100_000).to(dtype))
+    optimizer, file = tb.AutoBoost([x], tb.Budget(500)), io.BytesIO()
+    advance(optimizer, x, 2, lambda v: v @ torch.rand_like(v))
+    torch.save(optimizer.state_dict(), file)
+    held = sum(value.nbytes for value in optimizer.state[x].values() if torch.is_tensor(value))
+    assert held < file.tell() < 1.02 * held
+
+
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_every_released_format_loads_from_what_a_distributed_checkpoint_keeps(version):
+    saved = torch.load(SAVED / f"v{version}-delayed-auto.pt")["optimizer"]
+    kept = {"state": {}, "param_groups": [saved["param_groups"][0] | {"params": ["x"]}]}
+    optimizer = build("delayed auto", [start()], seed=99)
+    optimizer.load_state_dict(kept)
+    assert_nothing_was_lost(saved, optimizer.state_dict())
 
 
 def test_version_2_keeps_the_state_of_others_and_their_pending_feedback():

@@ -1,4 +1,4 @@
-"""Bring the optimizers' pickles, and their checkpoints of versions 1 and 2, up to date."""
+"""Bring the optimizers' pickles, and their checkpoints of versions 1 to 3, up to date."""
 
 from collections import defaultdict
 
@@ -21,6 +21,7 @@ _NEW_NAMES = {
 # Version 1 held these as plain dicts.
 _DATACLASSES = {"run": "optim.base.Run", "_limits": "optim.delayed.optimizer.DelayLimits"}
 _FIRST_WITH_TODAYS_RULE = 3
+_FIRST_WITH_GATES = 4
 
 
 def optimizer_attributes(state: State) -> State:
@@ -42,6 +43,8 @@ def optimizer_attributes(state: State) -> State:
 
 def checkpoint_entry(own: State) -> State:
     """A checkpoint's `torch_boost` entry."""
+    if own["version"] < _FIRST_WITH_GATES:
+        own = own | {"gates": {}}
     if own["version"] >= _FIRST_WITH_TODAYS_RULE:
         return own
     memory = {index: _entries(old, is_cpu=True) for index, old in own["memory"].items()}

@@ -60,6 +60,11 @@ def is_half(tensor: Tensor) -> bool:
     return tensor.element_size() < torch.float32.itemsize
 
 
+def has_values(tensor: Tensor) -> bool:
+    """A tensor of a subclass may name the meta device and still have values."""
+    return not tensor.is_meta or type(tensor) not in (Tensor, torch.nn.Parameter)
+
+
 def quotient(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom, and 0 where `bottom` is 0."""
     return torch.where(bottom != 0, top / bottom, 0)

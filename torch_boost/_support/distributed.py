@@ -50,6 +50,15 @@ def ddp_group(params: Iterable[Tensor]) -> ProcessGroup:
     return None
 
 
+def ranks_that_leave_out(param: Tensor) -> list[ProcessGroup]:
+    """The group of the DDP wrapper whose pass this is, if it averages all gradients but this."""
+    wrapper = DistributedDataParallel._get_active_ddp_module()
+    if wrapper is None or not wrapper.require_backward_grad_sync:
+        return []
+    is_its_own = any(own is param for own in wrapper._module_parameters)
+    return [] if is_its_own else [wrapper.process_group]
+
+
 def is_sharded(param: Tensor) -> bool:
     """By DTensor, FSDP or DeepSpeed's ZeRO-3."""
     return hasattr(param, "device_mesh") or not _SHARD_MARKS.isdisjoint(vars(param))

@@ -23,6 +23,16 @@ def is_recomputation() -> bool:
     return torch._C._current_graph_task_id() >= 0
 
 
+def after_backward(callback: Callable[[], None]) -> None:
+    """Call it when the backward pass under way has ended, as DDP does with its own work."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+def is_captured() -> bool:
+    """Whether this pass is being turned into a graph: compiled, exported or traced."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     kind = device.type
     is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)

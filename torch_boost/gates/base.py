@@ -1,18 +1,21 @@
 """What `Gate` and `LayerGates` share: a weight for each unit, drawn masks, and the chosen units."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import like, to_numpy
+from .. import _legacy
+from .._support.arrays import has_values, like
 from .._support.inputs import integer
 from .._support.messages import warn
-from .._support.torch_modes import is_for_gradients, is_recomputation, untraced
-from ..constraints.base import Constraint, projected
-from ..discrete.rounding import largest_that_fit
+from .._support.torch_modes import is_captured, untraced
+from ..constraints.base import Constraint, check_constraint, projected
 from ..optim import gate_index
+from .choice import Snapshot, chosen, splits_a_tie
+from .saved import GateState, mark_of_constraint
+from .tally import Tally
 
 _RAREST = 0.1  # a rarer draw is weighted as if it had this chance, which bounds the noise
 # Memory that was never written is told from loaded weights, which are in the set and not all 0.
@@ -21,17 +24,18 @@ _LOADED_TOLERANCE = 1e-2  # enough for weights that were saved in half precision
 
 
 class Gating(nn.Module):
-    """In training mode each example gets a random mask; in eval mode the chosen units are open.
+    """Each example gets a random mask. In eval mode, and after `steps`, the chosen units are open.
 
     Attributes:
         weight: the only parameter. Train it under `constraint`.
-        batches: how many training batches have passed; it is part of the `state_dict`.
+        batches: how many backward passes have reached it; it is part of the `state_dict`.
     """
 
-    __jit_unused_properties__ = ("indices",)
+    __jit_unused_properties__ = ("batches", "constraint", "indices")
+    __jit_ignored_attributes__ = ("tally", "_chosen_from")
     stride_factor = 1.0  # on the length of the optimizer's steps
     _was_on_meta = False
-    _ranked_under = None  # the constraint that `_is_open` is for
+    _chosen_from: Snapshot | None = None  # what `_is_open` is up to date with
 
     def __init__(
         self, n: int, constraint: Constraint, steps: int, device: torch.device | None = None
@@ -39,21 +43,21 @@ class Gating(nn.Module):
         super().__init__()
         constraint.check_size(n, "n")
         self.n = n
-        self.constraint = constraint
         self.steps = integer(steps, "steps")
+        self.tally = Tally(n)
+        self.constraint = constraint
         self.weight = nn.Parameter(torch.empty(n, device=device))
-        # The mask of eval mode, which exporters take as a constant.
-        self._is_open = torch.zeros(n, dtype=torch.bool, device="cpu")
-        self._ranked = b""  # the weights that it is for
+        self._is_open = torch.zeros(n, dtype=torch.bool, device="cpu")  # the choice, as a mask
         self.reset_parameters()
         gate_index.register(self)
 
     def reset_parameters(self) -> None:
         """Start again, from the even point and with no batch counted."""
-        self.batches = 0
+        self.tally = Tally(self.n)
         self._was_on_meta = not has_values(self.weight)
         even = projected(self.constraint, torch.full((self.n,), self._level(), device="cpu"))
         self.weight.detach().copy_(like(even, self.weight))
+        self._drop_choice()
 
     def ensure_started(self) -> None:
         """A gate from the meta device holds garbage, unless a checkpoint has filled it."""
@@ -65,80 +69,163 @@ class Gating(nn.Module):
         self._was_on_meta = False
 
     @property
-    def indices(self) -> Tensor:
-        """The chosen units, sorted: the largest weights, taken in order while they fit."""
-        self._update_choice()
-        # Uneven weights with no batch counted were set by the user.
-        is_early = self.batches < self.steps / 2
-        if is_early and (self.batches > 0 or self.weight.std(correction=0) == 0):
-            warn(
-                "a gate's choice is read before half of its steps have passed, when it may be "
-                "little better than chance; steps should be the number of training batches"
-            )
-        return self._is_open.nonzero()[:, 0].to(self.weight.device)
+    def batches(self) -> int:
+        return self.tally.batches
 
-    def host_parameters(self) -> list[Tensor]:
-        """The model's, if the gate works inside a model that does not hold it."""
-        return []
+    @batches.setter
+    def batches(self, count: int) -> None:
+        self.tally.batches = count
 
-    def train(self, mode: bool = True) -> Self:
-        if not mode:
-            self._update_choice()
-        return super().train(mode)
+    @property
+    def constraint(self) -> Constraint:
+        return self._constraint
 
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.batches, self.steps], device="cpu")
+    @constraint.setter
+    def constraint(self, constraint: Constraint) -> None:
+        self._check_new(constraint)
+        self._constraint = constraint
+        self._drop_choice()
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self.batches, self.steps = map(int, state.tolist())
-        if not self.training:
-            self._update_choice()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        gate_index.register(self)
+    def _check_new(self, constraint: Constraint) -> None:
+        check_constraint(constraint).check_size(self.n, "the gate")
 
     def _level(self) -> float:
         """The share of the units that the constraint holds when all get the same."""
         return self.constraint.even_share(self.n) * self.constraint.extent(self.n).highest
 
-    def _replicate_for_data_parallel(self) -> Self:
-        replica = super()._replicate_for_data_parallel()
-        vars(replica)["_original"] = self  # a replica is thrown away, with its count
-        return replica
+    # The masks of training mode.
 
     @untraced
-    def _count_batch(self) -> int:
-        """Count a pass; return how many batches came before its own."""
+    def _chances(self, units: slice, name: str = "") -> Tensor:
+        """How likely each of these units is to be open in this pass."""
         self.ensure_started()
-        if is_recomputation():  # it must draw the mask that it drew before
-            return self.batches - 1
-        before = self.batches
-        counter = vars(self).get("_original", self)
-        counter.batches = before + 1 if is_for_gradients() else before
-        return before
+        weights, batches_before = self.tally.take(self.weight, units, name)
+        if batches_before < self.steps:
+            return self._widened(weights, batches_before / self.steps)
+        self._update_choice()
+        return weights - weights.detach() + self._is_open[units].to(weights)
+
+    def _widened(self, weights: Tensor, progress: float) -> Tensor:
+        """The chances, once this share of the steps has passed."""
+        raise NotImplementedError
+
+    # The choice.
+
+    @property
+    def indices(self) -> Tensor:
+        """The chosen units, sorted: the largest weights, taken in order while they fit."""
+        self._update_choice()
+        if 0 < self.batches < self.steps / 2:
+            warn(
+                "a gate's choice is read before half of its steps have passed, when it may be "
+                "little better than chance; steps should be the number of training batches"
+            )
+        self._warn_if_unlearned()
+        return self._is_open.nonzero()[:, 0].to(self.weight.device)
+
+    def choice_from(self, weights: Tensor) -> Tensor:
+        """The mask that these weights would give."""
+        return chosen(weights, self.tally.sums, self.constraint)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if not mode:
+            self._drop_choice()
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to()` and its like. The mask goes to the new device too."""
+        super()._apply(fn, recurse)
+        self._drop_choice()
+        return self
+
+    def _drop_choice(self) -> None:
+        self._chosen_from = None
+        self._keep_choice_ready()
+
+    def _keep_choice_ready(self) -> None:
+        """A compiled or exported pass cannot choose, so that is done ahead of it."""
+        if not self.training or self.batches >= self.steps:
+            self._update_choice()
 
     def _update_choice(self) -> None:
-        """Bring `_is_open` up to date, unless the weights cannot be read."""
-        if has_values(self.weight) and not torch.compiler.is_exporting():
-            self._choose_from_weights()
+        if not is_captured():
+            self._choose_if_changed()
 
     @untraced
-    @torch.inference_mode(False)
-    def _choose_from_weights(self) -> None:
-        self.ensure_started()
-        weights = to_numpy(self.weight)
-        if self._ranked != weights.tobytes() or self._ranked_under is not self.constraint:
-            is_open = np.zeros(self.n, bool)
-            is_open[largest_that_fit(weights, self.constraint)] = True
-            self._is_open = torch.from_numpy(is_open)
-            self._ranked = weights.tobytes()
-            self._ranked_under = self.constraint
+    def _choose_if_changed(self) -> None:
+        is_current = self._chosen_from is not None and self._chosen_from.matches(self.weight)
+        if is_current or not has_values(self.weight):
+            return
+        with torch.inference_mode(False):
+            self.ensure_started()
+            self._is_open = self.choice_from(self.weight)
+            self._chosen_from = Snapshot(self.weight)
+        if self.tally.last_use is not None:  # before any training, eval mode is only a trial
+            self._warn_if_unlearned()
 
+    def _warn_if_unlearned(self) -> None:
+        if not has_values(self.weight) or self._is_open.all() or not self._is_open.any():
+            return  # there was nothing to choose
+        if self.tally.has_never_moved(self.weight):
+            warn(
+                "a gate has had gradients, but no optimizer has moved its weights, so it has "
+                "learned nothing; give its parameters() to AutoBoost"
+            )
+        elif not self.tally.sums.any() and splits_a_tie(self._is_open, self.weight):
+            warn(
+                "a gate chooses among equal weights by their position, as it has learned nothing "
+                "about them: it is untrained, frozen, cut off from the loss, or saved before 0.6"
+            )
 
-def has_values(tensor: Tensor) -> bool:
-    """A tensor of a subclass may name the meta device and still have values."""
-    return not tensor.is_meta or type(tensor) not in (Tensor, nn.Parameter)
+    # For the optimizer.
+
+    def host_parameters(self) -> list[Tensor]:
+        """The model's, if the gate works inside a model that does not hold it."""
+        return []
+
+    def end_step(self) -> None:
+        """The optimizer has used the gradient, or a `GradScaler` may be about to reject it."""
+        self._keep_choice_ready()
+
+    # Checkpoints and pickles.
+
+    def get_extra_state(self) -> Tensor:
+        return self._state().to_vector()
+
+    def check_extra_state(self, state: Tensor) -> None:
+        GateState.from_vector(state, self.n).refuse_other_order(self._layer_marks())
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.check_extra_state(state)
+        saved = GateState.from_vector(state, self.n)
+        if len(saved.sums) != self.n:  # torch reports that, from the weights' shape
+            return
+        saved.warn_of_differences(self._state())
+        self.steps, self.tally = saved.steps, Tally(self.n, saved.batches)
+        self.tally.sums = saved.sums
+        self._drop_choice()
+
+    def _state(self) -> GateState:
+        constraint = mark_of_constraint(self.constraint, self.n)
+        layers = list(self._layer_marks().values())
+        return GateState(self.batches, self.steps, constraint, layers, self.tally.sums)
+
+    def _layer_marks(self) -> dict[str, int]:
+        return {}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # torch writes the weights before it hands over the extra state, so check that first.
+        if prefix + "_extra_state" in state_dict:
+            self.check_extra_state(state_dict[prefix + "_extra_state"])
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_chosen_from": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_legacy.gate_attributes(state))
+        gate_index.register(self)
 
 
 def drawn_masks(chances: Tensor, inputs: Tensor, dim: int, *, balanced: bool = False) -> Tensor:

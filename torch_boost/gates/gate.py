@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from .._support.arrays import has_values
 from .._support.inputs import as_tensor, integer
 from .._support.messages import warn
-from .._support.torch_modes import is_recomputation, untraced
+from .._support.torch_modes import untraced
 from ..constraints.base import Constraint
 from ..constraints.budget import Budget
-from .base import Gating, drawn_masks, has_values
+from .base import Gating, drawn_masks
 
 _CLOSING = 0.7  # the share of the steps over which the masks narrow to the budget
 # At first four times the budget is open, but from a quarter to a half of the inputs.
@@ -22,7 +23,8 @@ class Gate(Gating):
 
     In training mode each example keeps input j with a chance that is proportional to `weight[j]`,
     and the gradient passes straight through that draw. A quarter to a half of the inputs are
-    open at first, narrowing to `k` over 70% of `steps`. In eval mode exactly `indices` are open.
+    open at first, narrowing to `k` over 70% of `steps`. In eval mode, and once `steps` batches
+    have passed, exactly `indices` are open.
 
     Args:
         n: the number of features or channels.
@@ -54,13 +56,14 @@ class Gate(Gating):
             inputs = self._checked(inputs)
             if self.training:
                 return self._drawn(inputs)
-            if not torch.jit.is_tracing():
-                self._update_choice()
+            self._update_choice()
         is_open = self._is_open.to(inputs.device)
         return torch.where(is_open, inputs.movedim(self.dim, -1), 0).movedim(-1, self.dim)
 
     def _checked(self, inputs: Tensor) -> Tensor:
         inputs = as_tensor(inputs, "inputs")
+        if torch.jit.is_tracing():  # which warns of any look at a shape
+            return inputs
         if not -inputs.ndim <= self.dim < inputs.ndim or inputs.shape[self.dim] != self.n:
             raise ValueError(
                 f"shape mismatch: inputs has shape {tuple(inputs.shape)}, "
@@ -69,18 +72,21 @@ class Gate(Gating):
         return inputs
 
     def _drawn(self, inputs: Tensor) -> Tensor:
-        return inputs * drawn_masks(self._chances(inputs), inputs, self.dim)
+        self._check_first(inputs)
+        return inputs * drawn_masks(self._chances(slice(None)), inputs, self.dim)
 
     @untraced
-    def _chances(self, inputs: Tensor) -> Tensor:
-        if self.batches == 0 and not is_recomputation():
+    def _check_first(self, inputs: Tensor) -> None:
+        if self.batches == 0 and self.tally.last_use is None:
             _warn_unless_centred(inputs.detach().movedim(self.dim, -1).reshape(-1, self.n))
-        closing_left = max(1 - self._count_batch() / (_CLOSING * self.steps), 0)
+
+    def _widened(self, weights: Tensor, progress: float) -> Tensor:
+        closing_left = max(1 - progress / _CLOSING, 0)
         open_at_last = self.n * self._level()
         open_at_first = max(_FIRST_MULTIPLE * open_at_last, _LEAST_FIRST_SHARE * self.n)
         open_at_first = min(open_at_first, _MOST_FIRST_SHARE * self.n)
         widening = max(open_at_first / max(open_at_last, 1), 1)
-        return (self.weight * widening**closing_left).clamp(0, 1)
+        return (weights * widening**closing_left).clamp(0, 1)
 
     def extra_repr(self) -> str:
         return f"{self.n}, {self.constraint!r}, steps={self.steps}"

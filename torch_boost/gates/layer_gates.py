@@ -1,7 +1,6 @@
 """Gates on the inputs of a model's layers, under one budget, without a change to the model."""
 
-import difflib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -9,29 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import Array, ArrayLike
-from .._support.inputs import as_array, integer, number, refuse
+from .._support.arrays import ArrayLike, has_values
 from .._support.messages import warn
 from .._support.pickling import Portable
-from .._support.torch_modes import is_recomputation, untraced
+from .._support.torch_modes import is_captured, untraced
 from ..constraints.base import Constraint
-from ..constraints.budget import Budget
+from ..optim.gradients import Stamp
 from ..pruning.closing import cut_closed
 from ..pruning.copies import copy_sharing_weights
 from ..pruning.costs import Costs
 from ..pruning.cutting import find_blocks
 from ..pruning.running import Run, Runner, check_call
 from .base import Gating, drawn_masks
+from .layers import (
+    LayerInputs,
+    base_of,
+    count_weights,
+    find_layers,
+    inputs_of,
+    layer_at,
+    nesting_encoders,
+    with_adapters,
+)
+from .saved import mark_of_layer
+from .units import by_name, constraint_of, is_limit_on, unit_costs, unit_size
 
 _CLOSING = 0.5  # the share of the steps over which the chances fall to the weights
-_MOST_SUGGESTED = 20  # layers, in an error message
-
-
-class _Inputs(NamedTuple):
-    """The number of a layer's inputs, and the dimension of a tensor along which they lie."""
-
-    width: int
-    dim: int
 
 
 class _Site(NamedTuple):
@@ -41,6 +43,10 @@ class _Site(NamedTuple):
     units: slice  # its entries of `weight`
     unit: int  # how many inputs in a row go together
     dim: int  # along which the inputs lie
+
+    @property
+    def size(self) -> int:
+        return self.units.stop - self.units.start
 
 
 class _Default(NamedTuple):
@@ -71,6 +77,7 @@ class LayerGates(Gating):
         keep: the share of the total cost to keep, or any constraint on all units in that order.
         steps: the number of training batches. `AutoBoost` makes `weight` a subset by then.
         costs: by name, the cost of a unit, or of each. By default it is the weights that it feeds.
+            When they are given, a plain `Budget(total)` as `keep` is a limit on their sum.
         unit: by name, how many inputs in a row go together, such as an attention head's.
         example: a batch, from which the layers, their `unit` and their `costs` are found. A unit
             then costs all the multiplications that cutting it would save.
@@ -88,7 +95,11 @@ class LayerGates(Gating):
     """
 
     stride_factor = 0.5
-    _host: _Host | None = None  # in a pickle from before 0.5
+    _used_gradient: Stamp | None = None  # what the last step left in `weight.grad`
+    # Old pickles lack these.
+    _host: _Host | None = None
+    _encoders: Sequence[nn.TransformerEncoder] = ()  # which would nest their padded inputs
+    _were_costs_given = False
 
     def __init__(
         self,
@@ -104,41 +115,53 @@ class LayerGates(Gating):
     ) -> None:
         if example is not None:
             found = _from_example(model, example, run, layers)
-            named = _find(model, list(found))
+            named = find_layers(model, list(found))
         elif layers is not None:
-            found, named = {}, _find(model, [layers] if isinstance(layers, str) else list(layers))
+            found, named = {}, find_layers(model, layers)
         else:
             raise TypeError("LayerGates needs layers, or an example from which to find them")
-        costs, unit = _by_name(costs, named, "costs"), _by_name(unit, named, "unit")
+        costs, unit = by_name(costs, named, "costs"), by_name(unit, named, "unit")
         sites, prices, n = {}, [], 0
         for name, layer in named.items():
-            width, dim = cast(_Inputs, _inputs_of(layer))
-            default = found.get(name, _Default(1, _count_weights(layer)))
-            size = _unit_size(unit.get(name, default.unit), name, width)
+            width, dim = cast(LayerInputs, inputs_of(layer))
+            default = found.get(name, _Default(1, count_weights(layer)))
+            size = unit_size(unit.get(name, default.unit), name, width)
             count = width // size
             sites[name] = _Site(layer, slice(n, n + count), size, dim)
-            prices.append(_prices(costs.get(name, size * default.cost / width), name, count))
+            prices.append(unit_costs(costs.get(name, size * default.cost / width), name, count))
             n += count
-        self.costs = np.concatenate(prices)
-        device = next(iter(named.values())).weight.device
-        super().__init__(n, _constraint(keep, self.costs, sites), steps, device)
+        self.costs, self._were_costs_given = np.concatenate(prices), bool(costs)
+        counts = {name: site.size for name, site in sites.items()}
+        constraint = constraint_of(keep, self.costs, counts, self._were_costs_given)
 
+        # Layers on the meta device are offloaded, or will be made real along with the gates.
+        first = base_of(next(iter(named.values()))).weight
+        super().__init__(n, constraint, steps, first.device if has_values(first) else None)
+        self._was_on_meta |= not has_values(first)
         self._sites = sites
         self._host = _Host(model, None if run is None else Portable(run))
-        self._seen: set[str] = set()  # the layers that the model has called
-        self._is_new_batch = True
-        # Pickles of a gated model name these two hooks, so they must keep their names.
-        self._handles = [model.register_forward_pre_hook(self._begin_batch, prepend=True)]
-        for name, layer in named.items():
-            hook = partial(self._mask, name)
-            self._handles.append(layer.register_forward_pre_hook(hook, with_kwargs=True))
+        self._hook_into(model)
+
+    def _hook_into(self, model: nn.Module) -> None:
+        layers = {name: site.layer for name, site in self._sites.items()}
+        gated = [name for name, layer in layers.items() if _has_gates(layer)]
+        if gated:
+            warn(f"{gated} already have gates, which go on masking them; remove() those first")
+        self._handles = [
+            layer.register_forward_pre_hook(partial(self._mask, name), with_kwargs=True)
+            for name, layer in layers.items()
+        ]
+        self._encoders = nesting_encoders(model, layers.values())
+        for encoder in self._encoders:
+            encoder.use_nested_tensor = False
+
+    def forward(self, inputs: Any) -> Any:
+        """The hooks do the work. This only lets an `nn.Sequential` hold the gates."""
+        return inputs
 
     @property
     def kept(self) -> dict[str, Tensor]:
         """For each layer, the sorted units that it keeps."""
-        unused = sorted(self._sites.keys() - self._seen)
-        if self._seen and unused:
-            warn(f"the model has not called {unused}, so their gates have learned nothing")
         chosen, kept = self.indices, {}
         for name, site in self._sites.items():
             is_own = (chosen >= site.units.start) & (chosen < site.units.stop)
@@ -159,8 +182,9 @@ class LayerGates(Gating):
         is_open = {}
         for name, units in self.kept.items():
             site = self._sites[name]
-            all_units = torch.arange(site.units.stop - site.units.start)
-            is_open[name] = torch.isin(all_units, units.cpu()).repeat_interleave(site.unit)
+            all_units = torch.arange(site.size)
+            is_kept = torch.isin(all_units, units.cpu())
+            is_open[with_adapters(name)] = is_kept.repeat_interleave(site.unit)
         check_call(*self._host)
         with torch.inference_mode(False), torch.no_grad():
             model = _without_gates(self._host.model, self)
@@ -170,6 +194,9 @@ class LayerGates(Gating):
         """Take the hooks off the model. `kept` and `cut` still work."""
         while self._handles:
             self._handles.pop().remove()
+        for encoder in self._encoders:
+            encoder.use_nested_tensor = True
+        self._encoders = ()
 
     def __enter__(self) -> "LayerGates":
         return self
@@ -180,51 +207,96 @@ class LayerGates(Gating):
     def host_parameters(self) -> list[Tensor]:
         return [param for site in self._sites.values() for param in site.layer.parameters()]
 
+    def end_step(self) -> None:
+        super().end_step()
+        grad = self.weight.grad
+        self._used_gradient = None if grad is None else Stamp.of(grad)
+
     def extra_repr(self) -> str:
         return (
             f"{self.n} units in {len(self._sites)} layers, {self.constraint!r}, steps={self.steps}"
         )
 
-    def _begin_batch(self, *_: object) -> None:
-        """Runs before the model's `forward`, and in a backward pass for callers that skip that."""
-        self._is_new_batch = True
-
-    @untraced
     def _mask(
         self, name: str, layer: nn.Module, args: tuple[Tensor, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Tensor, ...], dict[str, Any]]:
-        """Mask the layer's first argument, whether it is passed by position or by name."""
-        self._seen.add(name)
-        site = self._sites[name]
-        if args:
-            return (self._masked(site, args[0]), *args[1:]), kwargs
-        first = next(iter(kwargs))
-        return args, {**kwargs, first: self._masked(site, kwargs[first])}
+        """Mask the layer's first argument, whether it is passed by position or by name.
 
-    def _masked(self, site: _Site, inputs: Tensor) -> Tensor:
-        if self.training:
-            chances = self._chances(site).to(inputs.device)
-            masks = drawn_masks(chances, inputs, site.dim, balanced=True)
-            return inputs * masks.repeat_interleave(site.unit, site.dim)
+        Pickles of a gated model name this hook, so it must keep its name.
+        """
+        masked = self._drawn if self.training else self._closed
+        if args:
+            return (masked(name, args[0]), *args[1:]), kwargs
+        first = next(iter(kwargs))
+        return args, {**kwargs, first: masked(name, kwargs[first])}
+
+    def _begin_batch(self, *_: object) -> None:
+        """A model that was pickled before 0.6 names this hook."""
+
+    @untraced
+    def _drawn(self, name: str, inputs: Tensor) -> Tensor:
+        site = self._checked_site(name, inputs)
+        if self._used_gradient is not None and self._used_gradient.matches(self.weight.grad):
+            self.weight.grad = None  # a trainer clears only the gradients of the model
+        chances = self._chances(site.units, name).to(inputs.device)
+        masks = drawn_masks(chances, inputs, site.dim, balanced=True)
+        return inputs * masks.repeat_interleave(site.unit, site.dim)
+
+    def _widened(self, weights: Tensor, progress: float) -> Tensor:
+        # A network with many units closed at random says little about any one of them.
+        return weights + (1 - weights.detach()) * max(1 - progress / _CLOSING, 0)
+
+    def _closed(self, name: str, inputs: Tensor) -> Tensor:
+        site = self._checked_site(name, inputs)
         self._update_choice()
         is_open = self._is_open[site.units].repeat_interleave(site.unit).to(inputs.device)
         later_dims = [1] * (-1 - site.dim)
         return inputs.where(is_open.view(-1, *later_dims), 0)
 
-    def _chances(self, site: _Site) -> Tensor:
-        if self._is_new_batch and not is_recomputation():
-            self._progress = self._count_batch() / self.steps
-            self._is_new_batch = False
-            if self._progress >= 1:
-                self._update_choice()
-        weights = self.weight[site.units]
-        if weights.requires_grad:
-            weights.register_hook(self._begin_batch)
-        fixed = weights.detach()
-        if self._progress >= 1:  # a knapsack leaves one weight fractional, which `kept` settles
-            return weights - fixed + self._is_open[site.units].to(weights)
-        # A network with many units closed at random says little about any one of them.
-        return weights + (1 - fixed) * max(1 - self._progress / _CLOSING, 0)
+    def _checked_site(self, name: str, inputs: Tensor) -> _Site:
+        if inputs.is_nested:
+            raise ValueError(
+                f"the gates cannot mask the nested tensor that {name} got; pad it. If it is from "
+                "an nn.TransformerEncoder, make the gates on a model that includes that encoder"
+            )
+        if not is_captured():
+            self._warn_if_replaced(name)
+        return self._sites[name]
+
+    def _warn_if_replaced(self, name: str) -> None:
+        if self._host is None or not self._handles:
+            return
+        if layer_at(self._host.model, name) not in (None, self._sites[name].layer):
+            warn(
+                "a gated layer has been replaced or wrapped, as by an adapter, so its closed units "
+                "get through; remove() the gates, make new ones, and load the old state_dict"
+            )
+
+    def _warn_if_unlearned(self) -> None:
+        super()._warn_if_unlearned()
+        for name in self._sites:
+            self._warn_if_replaced(name)
+        unreached = [name for name in self._sites if name not in self.tally.reached]
+        if self.tally.reached and unreached:
+            warn(
+                f"the model has not called {unreached}, or the loss does not depend on them, so "
+                "their gates have learned nothing"
+            )
+
+    def _check_new(self, constraint: Constraint) -> None:
+        super()._check_new(constraint)
+        if self._were_costs_given and not is_limit_on(self.costs, constraint):
+            warn(
+                "costs is ignored, as the gates' constraint sets no limit on their sum; "
+                "use a share, or Budget(total, weights=gates.costs)"
+            )
+
+    def _layer_marks(self) -> dict[str, int]:
+        sites = self._sites.items()
+        return {name: mark_of_layer(name, site.size, site.unit) for name, site in sites}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_used_gradient": None}
 
 
 def _from_example(
@@ -255,101 +327,7 @@ def _without_gates(model: nn.Module, gates: LayerGates) -> nn.Module:
     return model
 
 
-def _constraint(keep: float | Constraint, costs: Array, sites: dict[str, _Site]) -> Constraint:
-    if isinstance(keep, Constraint):
-        if keep.dimension not in (None, len(costs)):
-            counts = {name: site.units.stop - site.units.start for name, site in sites.items()}
-            raise ValueError(
-                f"keep is for {keep.dimension} units, but there are {len(costs)}: {counts}"
-            )
-        return keep
-    share = number(keep, "keep")
-    if not 0 <= share <= 1:
-        raise ValueError(
-            f"keep must be a share in [0, 1] or a constraint, got {keep}; "
-            "for a number of units, pass Budget(k)"
-        )
-    return Budget(share * costs.sum(), weights=costs)
-
-
-def _inputs_of(layer: Any) -> _Inputs | None:
-    """None for a layer that cannot be gated. The kinds are known by their attributes."""
-    if not isinstance(getattr(layer, "weight", None), Tensor) or nn.parameter.is_lazy(layer.weight):
-        return None
-    if hasattr(layer, "in_channels") and hasattr(layer, "kernel_size"):
-        return _Inputs(layer.in_channels, dim=-1 - len(layer.kernel_size))
-    if hasattr(layer, "nf"):  # Hugging Face's Conv1D, a linear layer with its weight transposed
-        return _Inputs(layer.weight.shape[0], dim=-1)
-    if hasattr(layer, "in_features"):
-        return _Inputs(layer.in_features, dim=-1)
-    return None
-
-
-def _count_weights(layer: Any) -> int:
-    is_linear = hasattr(layer, "in_features")  # a quantized one may pack its weight
-    return layer.in_features * layer.out_features if is_linear else layer.weight.numel()
-
-
-def _find(model: nn.Module, names: list[str]) -> dict[str, Any]:
-    """The layers of these names, each of which must be one that can be gated."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    modules = dict(model.named_modules(remove_duplicate=False))
-    # That class reads its projection's weight, and never calls it.
-    unhookable = {m.out_proj for m in modules.values() if isinstance(m, nn.MultiheadAttention)}
-    fitting = [name for name, m in modules.items() if _inputs_of(m) and m not in unhookable]
-    if not names:
-        raise ValueError(f"layers is empty; {_suggestion('', fitting)}")
-    for name in names:
-        if name not in fitting:
-            cause = _why_not(name, modules)
-            raise ValueError(f"layers has {name!r}, {cause}; {_suggestion(name, fitting)}")
-    if len({modules[name] for name in names}) < len(names):
-        raise ValueError("layers names one layer twice")
-    return {name: modules[name] for name in names}
-
-
-def _why_not(name: str, modules: dict[str, nn.Module]) -> str:
-    if name in modules:
-        return f"a {type(modules[name]).__name__} whose inputs cannot be gated"
-    return "which is no layer of the model"
-
-
-def _suggestion(name: str, fitting: list[str]) -> str:
-    if len(fitting) <= _MOST_SUGGESTED:
-        return f"these would fit: {fitting}"
-    nearest = difflib.get_close_matches(name, fitting, _MOST_SUGGESTED, cutoff=0)
-    return f"these would fit: {nearest} and {len(fitting) - len(nearest)} more"
-
-
-def _by_name(values: Any, layers: Collection[str], argument: str) -> Mapping[str, Any]:
-    """An argument for each layer: from a dict by name, one value for all, or None for none."""
-    if values is None:
-        return {}
-    if not hasattr(values, "keys"):
-        return dict.fromkeys(layers, values)
-    unknown = values.keys() - set(layers)
-    if unknown:
-        raise ValueError(f"{argument} has {unknown.pop()!r}, which is not in layers: {[*layers]}")
-    return values
-
-
-def _unit_size(size: int, name: str, width: int) -> int:
-    if width % integer(size, f"unit[{name!r}]"):
-        fitting = [each for each in range(1, width + 1) if width % each == 0]
-        raise ValueError(
-            f"unit[{name!r}] is {size}, but the layer has {width} inputs; "
-            f"these would fit: {fitting}"
-        )
-    return int(size)
-
-
-def _prices(cost: ArrayLike, name: str, count: int) -> Array:
-    prices = as_array(cost, f"costs[{name!r}]")
-    if prices.shape not in ((), (count,)):
-        raise ValueError(
-            f"costs[{name!r}] has shape {prices.shape}; "
-            f"one number, or {count} for its units, would fit"
-        )
-    refuse(prices < 0, f"costs[{name!r}]", "a negative value")
-    return prices + np.zeros(count)
+def _has_gates(layer: nn.Module) -> bool:
+    hooks = [hook for part in layer.modules() for hook in part._forward_pre_hooks.values()]
+    methods = [hook.func for hook in hooks if isinstance(hook, partial)]
+    return any(isinstance(getattr(method, "__self__", None), LayerGates) for method in methods)

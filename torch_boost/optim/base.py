@@ -25,7 +25,7 @@ from .attach import Attachment
 from .checkpoint import Saved
 from .draws import Draws
 from .feedback import Closure, Feedback, Loss, ScoutQuery
-from .gate_index import GateIndex
+from .gate_index import GateIndex, TrainableGate, counted_once
 from .gradients import OldGradients, average, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
 from .groups import (
     Group,
@@ -207,6 +207,8 @@ class ProjectedOptimizer(Optimizer):
         # GradScaler reads this just before it steps or skips. It gives no other notice of a
         # skipped step, which must leave the iterate in the parameters too.
         self.query.restore()
+        for gate in self.own_gates():
+            gate.end_step()
         return False
 
     # The parts of a round. `DelayedFeedback` puts them together in its own order.
@@ -218,6 +220,9 @@ class ProjectedOptimizer(Optimizer):
 
     def constrained(self) -> list[Tensor]:
         return [param for _, param in members(self._constrained_groups())]
+
+    def own_gates(self) -> list[TrainableGate]:
+        return self.gates.among(self.last_sets)
 
     def constrained_part(self, grads: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
         return {param: grads[param] for param in self.constrained() if param in grads}
@@ -244,6 +249,7 @@ class ProjectedOptimizer(Optimizer):
                         f"samples={self.draws.samples} needs a closure: call step(closure)"
                     )
                 return None, self._read_gradients(None)
+            closure = counted_once(closure, self.own_gates())
             with self._old_gradients.attempt(self._params()) as carried, torch.enable_grad():
                 loss = self._evaluate(closure, carried)
                 return loss, self._read_gradients(closure)
@@ -284,6 +290,8 @@ class ProjectedOptimizer(Optimizer):
             self.memory[param] = self._entries(param) | {"sample": point}
         self.query.end_round()
         self._old_gradients.mark(params)
+        for gate in self.own_gates():
+            gate.end_step()
         self.draws.round += 1
 
     def absorb_dry_run(self) -> bool:

@@ -19,6 +19,7 @@ from .base import Entries, ProjectedOptimizer
 from .checkpoint import Saved
 from .draws import Draws
 from .feedback import Closure, Feedback, Loss
+from .gate_index import counted_once
 from .groups import Group
 from .precision import standing_in
 from .query import write
@@ -90,7 +91,7 @@ class Boosted(Wrapping, ProjectedOptimizer):
         """For L-BFGS and its like: every trial point is shrunk by the same z."""
         if closure is None:
             raise ValueError(f"{type(self.inner).__name__} needs step(closure)")
-        losses = []
+        closure, losses = counted_once(closure, self.own_gates()), []
 
         def evaluate(masters: StandIns) -> Loss:
             for param, master in masters.items():

@@ -5,7 +5,6 @@ The rest is kept out of `state`, where torch would cast it to the parameters' dt
 
 import copy
 import dataclasses
-import io
 import itertools
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -18,12 +17,15 @@ from torch.utils._pytree import tree_map_only
 
 from .. import _legacy
 from .._support.arrays import to_numpy, working_dtype
+from .._support.messages import warn
+from .checkpoint_copy import packed, unpacked
+from .gate_index import TrainableGate
 from .groups import Group, members
 from .query import QueryPoint, Target
 from .query import write as write_values
 
 KEY = "torch_boost"
-VERSION = 3
+VERSION = 4
 Saved = dict[str, Any]
 Commit = Callable[[], None]  # installs a checkpoint that has been read and checked
 T = TypeVar("T")
@@ -37,6 +39,7 @@ class Running(Protocol):
     query: QueryPoint
     memory: dict[Tensor, Saved]
 
+    def own_gates(self) -> list[TrainableGate]: ...
     def records(self) -> dict[str, Any]: ...
     def targets(self) -> dict[Tensor, Target]: ...
 
@@ -53,7 +56,8 @@ def write(optimizer: Optimizer, kind: str, save: Callable[[], Saved]) -> Saved:
         before(optimizer)
     state = save()
     state[KEY].update(version=VERSION, kind=kind)
-    _copy_into_first_group(state, optimizer.param_groups)
+    first = next((param for _, param in members(optimizer.param_groups)), torch.empty(0))
+    state[KEY], state["param_groups"][0][KEY] = packed(state[KEY], first)
     for after in optimizer._optimizer_state_dict_post_hooks.values():
         state = after(optimizer, state) or state
     return state
@@ -74,28 +78,17 @@ def read(optimizer: Optimizer, state: Saved, kind: str, prepare: Callable[[Saved
         after(optimizer)
 
 
-def _copy_into_first_group(state: Saved, groups: list[Group]) -> None:
-    """For torch.distributed.checkpoint, which keeps only `state` and `param_groups`.
-
-    It takes every container apart, but not bytes, and it wants a tensor that shows the device.
-    """
-    packed = io.BytesIO()
-    torch.save(tree_map_only(Tensor, Tensor.cpu, state[KEY]), packed)
-    device = next((param.device for _, param in members(groups)), "cpu")
-    state["param_groups"][0][KEY] = packed.getvalue(), torch.zeros(1, device=device)
-
-
 def _without_copy(state: Saved) -> Saved:
     """Take the copy out of the first group, and use it if our entry was dropped on the way."""
     groups = state.get("param_groups") if isinstance(state, dict) else None
     if not groups or KEY not in groups[0]:
         return state
     first = dict(groups[0])
-    own, *_ = first.pop(KEY)
+    copied = first.pop(KEY)
     state = {"state": {}, **state, "param_groups": [first, *groups[1:]]}
     # torch.distributed.checkpoint is known by the names that it gives the parameters.
     if KEY not in state and any(isinstance(key, str) for key in first["params"]):
-        state[KEY] = torch.load(io.BytesIO(own)) if isinstance(own, bytes) else own
+        state[KEY] = unpacked(copied)
     return state
 
 
@@ -136,8 +129,13 @@ def save_run(optimizer: Running, state: Saved) -> Saved:
     """Add our entry to the `state` and `param_groups` of a torch checkpoint."""
     groups, query = optimizer.param_groups, optimizer.query
     plain = [_plain_group(group) for group in state["param_groups"]]
+    gates: dict[Tensor, Saved] = {
+        gate.weight: {"weight": query.iterate(gate.weight).clone(), "extra": gate.get_extra_state()}
+        for gate in optimizer.own_gates()
+    }
     own = {
         "shapes": _shapes(groups),
+        "gates": by_index(groups, gates),
         "memory": tree_map_only(np.ndarray, torch.from_numpy, by_index(groups, optimizer.memory)),
         "queried": by_index(groups, dict.fromkeys(query.queried, True)),
         "iterates": by_index(groups, {p: query.iterate(p).clone() for p in query.shifts}),
@@ -162,6 +160,9 @@ def prepare_run(optimizer: Running, state: Saved, load: Callable[[Saved], None])
     queried = by_param(groups, own["queried"])
     iterates = {p: load_like(x, p) for p, x in by_param(groups, own["iterates"]).items()}
     memory = {p: _load_entries(saved, p) for p, saved in by_param(groups, own["memory"]).items()}
+    saved_gates = by_param(groups, own["gates"])
+    gates = [gate for gate in optimizer.own_gates() if gate.weight in saved_gates]
+    gate_loads = [_prepare_gate(gate, saved_gates[gate.weight]) for gate in gates]
     torch_part = {name: state[name] for name in {"state", "param_groups", *state} - {KEY}}
 
     def commit() -> None:
@@ -171,12 +172,33 @@ def prepare_run(optimizer: Running, state: Saved, load: Callable[[Saved], None])
             vars(held).update(vars(saved))
         optimizer.memory.clear()
         optimizer.memory.update(memory)
+        for load_gate in gate_loads:
+            load_gate()
         # Saved in mid-step: the model's own checkpoint may hold z·x, so the iterate is here.
         for param, iterate in iterates.items():
             write_values(param, iterate)
         if iterates:
             optimizer.query.shift(optimizer.targets())
         optimizer.query.queried.update(queried)
+
+    return commit
+
+
+def _prepare_gate(gate: TrainableGate, saved: Saved) -> Commit:
+    """A trainer may save no gates, as beside PEFT. So one that has not started is resumed here."""
+    weight, extra = load_like(saved["weight"], gate.weight), saved["extra"]
+    gate.check_extra_state(extra)
+    batches = int(extra[0])
+    if gate.batches not in (0, batches):
+        warn(
+            f"a gate has had {gate.batches} batches, but the optimizer's state_dict is from batch "
+            f"{batches}; load the gate's own too, or first call its reset_parameters()"
+        )
+
+    def commit() -> None:
+        if gate.batches == 0 < batches:
+            write_values(gate.weight, weight)
+            gate.set_extra_state(extra)
 
     return commit
 

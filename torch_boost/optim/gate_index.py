@@ -2,13 +2,15 @@
 
 import weakref
 from collections import Counter
-from typing import Protocol
+from collections.abc import Iterable
+from typing import Any, Protocol
 
 from torch import Tensor
 from torch.nn import Parameter
 
 from .._support.messages import warn
 from ..constraints import Constraint
+from .feedback import Closure, Loss
 from .groups import Group, is_constrained, is_frozen, members
 
 _TINY_LR = 0.02  # a factor below this is probably a network's absolute rate
@@ -21,11 +23,17 @@ class TrainableGate(Protocol):
     constraint: Constraint
     steps: int
     batches: int
+    tally: Any
     stride_factor: float
     training: bool
 
     def ensure_started(self) -> None: ...
     def host_parameters(self) -> list[Tensor]: ...
+    def choice_from(self, weights: Tensor) -> Tensor: ...
+    def end_step(self) -> None: ...
+    def get_extra_state(self) -> Tensor: ...
+    def check_extra_state(self, state: Tensor) -> None: ...
+    def set_extra_state(self, state: Tensor) -> None: ...
 
 
 # A mark on the parameter would not survive a copy, or the loading of a pretrained model.
@@ -34,6 +42,25 @@ _LIVE: weakref.WeakValueDictionary[int, TrainableGate] = weakref.WeakValueDictio
 
 def register(gate: TrainableGate) -> None:
     _LIVE[id(gate)] = gate
+
+
+def counted_once(closure: Closure, gates: list[TrainableGate]) -> Closure:
+    """L-BFGS and `samples` run a step's closure again and again, but on the same batch."""
+    has_run = False
+
+    def run() -> Loss:
+        nonlocal has_run
+        repeating = [gate.tally for gate in gates] if has_run else []
+        has_run = True
+        for tally in repeating:
+            tally.is_repeating = True
+        try:
+            return closure()
+        finally:
+            for tally in repeating:
+                tally.is_repeating = False
+
+    return run if gates else closure
 
 
 class GateIndex:
@@ -55,6 +82,9 @@ class GateIndex:
             if gate is not None:
                 gate.ensure_started()
         return self._owners[param]
+
+    def among(self, params: Iterable[Tensor]) -> list[TrainableGate]:
+        return [gate for gate in map(self.owner, params) if gate is not None]
 
     def with_gates_set(self, group: Group, param: Tensor) -> Group:
         """The group, with the constraint of the parameter's gate if it has one."""

@@ -22,31 +22,31 @@ from .feedback import Loss
 _BACKWARD_SIGN = 0.05  # a gradient looks backwards if it rises by less than this share of its fall
 
 
-class _Stamp(NamedTuple):
+class Stamp(NamedTuple):
     """A `.grad` tensor and its version, which every write in place raises. None is any version."""
 
     grad: TensorWeakRef
     version: int | None
 
     @classmethod
-    def of(cls, grad: Tensor) -> "_Stamp":
+    def of(cls, grad: Tensor) -> "Stamp":
         return cls(TensorWeakRef(grad), grad._version)
 
-    def matches(self, grad: Tensor) -> bool:
-        return self.grad() is grad and self.version in (None, grad._version)
+    def matches(self, grad: Tensor | None) -> bool:
+        return grad is not None and self.grad() is grad and self.version in (None, grad._version)
 
 
 class OldGradients:
     """The `.grad` tensors as the last step left them, to tell them from this round's."""
 
     def __init__(self) -> None:
-        self._stamps: dict[Tensor, _Stamp] = {}
+        self._stamps: dict[Tensor, Stamp] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return OldGradients, ()
 
     def mark(self, params: list[Tensor]) -> None:
-        self._stamps = {param: _Stamp.of(param.grad) for param in params if param.grad is not None}
+        self._stamps = {param: Stamp.of(param.grad) for param in params if param.grad is not None}
 
     @contextmanager
     def attempt(self, params: list[Tensor]) -> Iterator[dict[Tensor, Tensor]]:
@@ -73,7 +73,7 @@ class GradientWatch:
     def __init__(self) -> None:
         self.shifted: set[Tensor] = set()
         self.is_paused = False
-        self._off_query: dict[Tensor, _Stamp] = {}  # the gradients that such a pass has left
+        self._off_query: dict[Tensor, Stamp] = {}  # the gradients that such a pass has left
         self._watched: set[Tensor] = set()
 
     def watch(self, param: Tensor) -> None:
@@ -92,7 +92,7 @@ class GradientWatch:
         self.shifted.add(param)
         self.drop_if_cleared(param)
         if param in self._off_query and param.grad is not None:  # DDP may have rewritten it since
-            self._off_query[param] = _Stamp.of(param.grad)
+            self._off_query[param] = Stamp.of(param.grad)
 
     def is_off_query(self, param: Tensor) -> bool:
         """Whether `.grad` still holds what such a pass left, and has not been replaced since."""
@@ -110,7 +110,7 @@ class GradientWatch:
     def note(self, param: Tensor) -> None:
         """A backward pass has added to `param.grad`."""
         if param.grad is not None and (param not in self.shifted or param in self._off_query):
-            self._off_query[param] = _Stamp(TensorWeakRef(param.grad), None)
+            self._off_query[param] = Stamp(TensorWeakRef(param.grad), None)
 
 
 @untraced

@@ -20,7 +20,7 @@ def unreduced_groups(
 ) -> list[ProcessGroup]:
     """The process groups over which the optimizer must average those parameters' gradients.
 
-    FSDP leaves out a parameter that it ignores, and DDP the gates that hook into its model.
+    FSDP leaves out a parameter that it ignores. Beside DDP, gates average their own gradient.
     """
     if not (constrained and distributed.has_other_ranks()):
         return []
@@ -31,12 +31,7 @@ def unreduced_groups(
     sharding = distributed.shard_groups(chain(in_groups, hosts, in_modules))
     if sharding:
         return sharding
-    if all(distributed.ddp_group([param]) is not None for param in constrained):
-        return []
-    hosts_group = distributed.ddp_group(hosts) if hosts else None
-    if hosts_group is not None:
-        return [hosts_group]
-    if distributed.uses_fully_shard():
+    if distributed.uses_fully_shard() and distributed.ddp_group([*constrained, *hosts]) is None:
         warn(
             "FSDP does not reduce the gradient of a parameter that it ignores, so the ranks may "
             "drift apart; call opt.attach(model), and the optimizer averages it"

@@ -46,15 +46,15 @@ class Horizon(NamedTuple):
         return push.clamp_(LEAST_PUSH if holds_back else 0, MOST_PUSH)
 
 
-def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint, fill: bool) -> Tensor:
+def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tensor:
     """The vertex that prefers each row's entries by their odds, and then by their pressure.
 
     Odds keep a full, costly entry ahead of a cheap one that is half full. An entry below a half is
-    left out, unless it presses on a budget or `fill` asks for as many as fit.
+    left out, unless it presses on a budget.
     """
     share = x / (constraint.extent(x.shape[-1]).highest or 1)
     odds = share.clamp_min(0) / (1 + _ODDS_MARGIN - share).clamp_min(_ODDS_MARGIN)
     relative_pressure = (pressure / pressure.abs().amax(-1, keepdim=True)).nan_to_num(0)
     preference = (odds + _LEAST_ODDS) * (1 + _PRESSURE_WEIGHT * relative_pressure)
-    is_wanted = (share > 1 / 2) | (pressure > 0) | fill
+    is_wanted = (share > 1 / 2) | (pressure > 0)
     return extreme_rows(constraint, torch.where(is_wanted, preference, share - 1))

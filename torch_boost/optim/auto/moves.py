@@ -45,11 +45,11 @@ def stepped(
     return from_rows(group, _shaped(moved, rows), x), entries | state._asdict() | {"duals": duals}
 
 
-def rounded(group: Group, x: Tensor, entries: Entries, fill: bool) -> Tensor:
+def rounded(group: Group, x: Tensor, entries: Entries) -> Tensor:
     """The subset that `x` is nearest to, in each of its rows."""
     rows = as_rows(group, x)
     pressure = _rule_state(entries, _as_matrix(rows)).pressure.reshape(rows.shape)
-    return from_rows(group, nearest_subset(rows, pressure, group["constraint"], fill), x)
+    return from_rows(group, nearest_subset(rows, pressure, group["constraint"]), x)
 
 
 def _as_matrix(rows: Tensor) -> Tensor:

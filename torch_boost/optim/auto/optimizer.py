@@ -227,8 +227,12 @@ class AutoBoost(ProjectedOptimizer):
         if moved is None and was_subset:
             return None
         x, entries = moved or (self._precise(param), self._entries(param))
-        if x is not None and x.numel():
-            x = rounded(group, x, entries, fill=self.gates.owner(param) is not None)
+        gate = self.gates.owner(param)
+        if x is not None and gate is not None:
+            # A projection into a new set would rank a finished gate's units by their costs alone.
+            x = gate.choice_from(self._precise(param) if was_subset else x).to(x)
+        elif x is not None and x.numel():
+            x = rounded(group, x, entries)
         return Update(x, entries | {"is_subset": True})
 
     def _move(
@@ -256,11 +260,9 @@ class AutoBoost(ProjectedOptimizer):
 
     def _lr(self, group: Group) -> float:
         """The group's `lr`, unless a schedule has put the rate of `others` in its place."""
-        lr = float(group["lr"])
-        if self.others is None or lr <= 0:
-            return lr
-        is_theirs = any(float(other.get("lr") or 0) == lr for other in self.others.param_groups)
-        return group.get("given_lr", 1.0) if is_theirs else lr
+        if self.others is not None and driven.has_their_rate(self.others, group):
+            return group.get("given_lr", 1.0)
+        return float(group["lr"])
 
     # The scout.
 

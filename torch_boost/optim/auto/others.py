@@ -62,6 +62,23 @@ def step(others: Optimizer, feedback: Feedback, with_closure: bool) -> None:
             others.step()
 
 
+def has_their_rate(others: Optimizer, group: Group) -> bool:
+    """Whether a rate that is meant for `others` has been written into a constrained group too."""
+    lr, given = float(group["lr"]), group.get("given_lr", 1.0)
+    if lr <= 0 or lr == given:
+        return False
+    # Two rates are also equal if a scheduler scales ours, or if they have been equal all along.
+    if given in (group.get("initial_lr"), others.defaults.get("lr")):
+        return False
+    is_theirs = any(float(other.get("lr") or 0) == lr for other in others.param_groups)
+    if is_theirs and "initial_lr" not in group:
+        warn(
+            "the lr of a gate or another constrained group was set to that of others, so it is "
+            "taken for the network's and ignored; set only their groups, or give ours another value"
+        )
+    return is_theirs
+
+
 def refuse_shared(others: Optimizer, groups: list[Group]) -> None:
     theirs = {param for _, param in members(others.param_groups)}
     if any(param in theirs for _, param in members(groups)):

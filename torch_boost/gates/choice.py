@@ -1,0 +1,42 @@
+"""The units that a gate keeps, and a way to tell without a device's help when to choose again."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.arrays import on_host, to_numpy
+from ..constraints.base import Constraint
+from ..discrete.rounding import largest_that_fit
+
+
+def chosen(weights: Tensor, sums: Tensor, constraint: Constraint) -> Tensor:
+    """A mask of the largest weights that fit. Of equal ones, those with the larger sum go first."""
+    best_first = np.lexsort((-on_host(sums), -to_numpy(weights)))
+    is_open = np.zeros(len(weights), bool)
+    is_open[largest_that_fit(-np.argsort(best_first), constraint)] = True
+    return torch.from_numpy(is_open).to(weights.device)
+
+
+def splits_a_tie(is_open: Tensor, weights: Tensor) -> bool:
+    """Whether an open unit and a closed one have the same weight, other than 0."""
+    mask, values = on_host(is_open), to_numpy(weights)
+    return bool(np.isin(values[mask & (values != 0)], values[~mask]).any())
+
+
+class Snapshot:
+    """The weights from which a choice was made."""
+
+    def __init__(self, weight: Tensor) -> None:
+        self._held = weight.detach()  # so that no other tensor gets its address
+        self._stamp = _stamp(weight)
+        # A write through `.data` shows only in the values, and only the CPU's are free to look at.
+        is_visible = weight.is_cpu and weight.is_contiguous()
+        self._memory = self._held.view(torch.uint8).numpy() if is_visible else np.empty(0)
+        self._values = self._memory.tobytes()
+
+    def matches(self, weight: Tensor) -> bool:
+        return self._stamp == _stamp(weight) and self._values == self._memory.tobytes()
+
+
+def _stamp(weight: Tensor) -> tuple[int, int]:
+    return weight.data_ptr(), 0 if weight.is_inference() else weight._version
