@@ -135,6 +135,14 @@ def jointly(job: Any, keep: float) -> float:
     return job.score(model)
 
 
+def lowered(job: Any, first: float, keep: float) -> float:
+    """The gates train for one budget, and are then given a smaller one."""
+    model, gates = gated(job, first)
+    train(tb.AutoBoost(gates.parameters()), lambda _: job.loss(model, job.draw()))
+    gates.eval().constraint = tb.Budget(keep * gates.costs.sum(), weights=gates.costs)
+    return job.score(model)
+
+
 def run(kind: type, data: Path, seed: int, work: Callable[..., Any], *arguments: Any) -> Any:
     job = load(kind, data)
     torch.manual_seed(seed)
@@ -167,7 +175,13 @@ def compare(kind: Any, data: Path) -> None:
             frozen.append([f"{keep:.0%}", *map(mean_and_error, results), RATES[best]])
             found[keep] = rankings
         table([f"{kind.name}, frozen: {kind.measure} at", *rankings, "Its best rate"], frozen)
-        middle = found[keep := kind.budgets[1]]
+        _, keep, largest = kind.budgets
+        afterwards = mean_and_error(each([(s, lowered, largest, keep) for s in seeds]))
+        table(
+            [f"{kind.name}, trained for", "Then lowered to", kind.measure],
+            [[f"{largest:.0%}", f"{keep:.0%}", afterwards]],
+        )
+        middle = found[keep]
         tasks = [(s, jointly, keep) for s in seeds]
         tasks += [(s, outcome, keep, own[s], True) for own in middle.values() for s in seeds]
         results = np.reshape(each(tasks), (-1, kind.seeds))

@@ -90,11 +90,21 @@ def cut_off(model, gates):
     distil(lambda rows: head(model(rows).detach()), optimizer, 20)
 
 
+def flat_loss(model, gates):
+    distil(lambda rows: model(rows).sign(), tb.AutoBoost(gates.parameters()), 25)
+
+
+@pytest.mark.filterwarnings("ignore:a gate chooses")
 @pytest.mark.parametrize("kind", GATE_KINDS)
 @pytest.mark.parametrize("use", [lambda gates: gates.indices, lambda gates: gates.eval()])
 @pytest.mark.parametrize(
     ("mistake", "cause"),
-    [(never_stepped, "no optimizer"), (frozen, "frozen"), (cut_off, "cut off")],
+    [
+        (never_stepped, "not stepped"),
+        (frozen, "frozen"),
+        (cut_off, "cut off"),
+        (flat_loss, "been 0"),
+    ],
 )
 def test_gates_that_have_learned_nothing_say_so(kind, use, mistake, cause):
     model, gates = with_gates(kind)
@@ -106,16 +116,19 @@ def test_gates_that_have_learned_nothing_say_so(kind, use, mistake, cause):
 @pytest.mark.parametrize("kind", GATE_KINDS)
 def test_gates_that_are_never_stepped_say_so_as_their_masks_freeze(kind):
     model, gates = with_gates(kind, steps=10)
-    with pytest.warns(UserWarning, match="no optimizer"):
+    with pytest.warns(UserWarning, match="not stepped"):
         never_stepped(model, gates)
 
 
-def test_a_layer_that_the_loss_does_not_reach_is_named():
-    model, gates = with_gates("LayerGates")
-    optimizer = tb.AutoBoost(gates.parameters())
-    distil(lambda rows: model[3:](model[:3](rows).detach()), optimizer, 20)
-    with pytest.warns(UserWarning, match=r"\['2'\], or the loss does not depend"):
-        assert gates.kept
+@pytest.mark.filterwarnings("ignore:the loss does not")
+@pytest.mark.parametrize("block", [torch.detach, torch.sign])
+def test_a_layer_that_the_loss_does_not_reach_is_named(block):
+    (model, gates), (_, loaded) = with_gates("LayerGates"), with_gates("LayerGates")
+    distil(lambda rows: model[3:](block(model[:3](rows))), tb.AutoBoost(gates.parameters()), 20)
+    loaded.load_state_dict(gates.state_dict())
+    for each in (gates, loaded):
+        with pytest.warns(UserWarning, match=r"does not depend on \['2'\]"):
+            assert each.kept
 
 
 def test_a_second_set_of_gates_is_pointed_out():

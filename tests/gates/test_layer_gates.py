@@ -207,7 +207,7 @@ def test_layers_that_a_hook_cannot_reach():
     with pytest.raises(ValueError, match=r"\['linear1', 'linear2'\]"):
         tb.LayerGates(block, ["self_attn.out_proj"], steps=1)
     gates = tb.LayerGates(block, ["linear1", "linear2"], steps=1)
-    block.linear1(X).sum().backward()
+    block.linear1(X)
     with pytest.warns(UserWarning, match="has not called"):
         assert gates.kept
 
@@ -255,7 +255,8 @@ def test_an_adapter_that_comes_later_is_pointed_out_and_the_advice_works():
     with warnings.catch_warnings(action="error"):
         new = tb.LayerGates(model, LAYERS, steps=9)
         new.load_state_dict(old.state_dict())
-        assert torch.equal(model[4](X), model[4](X * torch.isin(torch.arange(4), new.kept["4"])))
+        is_open = torch.isin(torch.arange(4), new.kept["4"])
+        assert torch.equal(model[4](X), model[4](X * is_open))
 
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested")

@@ -13,9 +13,9 @@ from .._support.messages import warn
 from .._support.torch_modes import is_captured, untraced
 from ..constraints.base import Constraint, check_constraint, projected
 from ..optim import gate_index
-from .choice import Snapshot, chosen, splits_a_tie
+from .choice import Snapshot, added, chosen, is_by_position
+from .counting import BatchCounter
 from .saved import GateState, mark_of_constraint
-from .tally import Tally
 
 _RAREST = 0.1  # a rarer draw is weighted as if it had this chance, which bounds the noise
 # Memory that was never written is told from loaded weights, which are in the set and not all 0.
@@ -32,7 +32,7 @@ class Gating(nn.Module):
     """
 
     __jit_unused_properties__ = ("batches", "constraint", "indices")
-    __jit_ignored_attributes__ = ("tally", "_chosen_from")
+    __jit_ignored_attributes__ = ("counter", "_chosen_from")
     stride_factor = 1.0  # on the length of the optimizer's steps
     _was_on_meta = False
     _chosen_from: Snapshot | None = None  # what `_is_open` is up to date with
@@ -44,7 +44,7 @@ class Gating(nn.Module):
         constraint.check_size(n, "n")
         self.n = n
         self.steps = integer(steps, "steps")
-        self.tally = Tally(n)
+        self.counter = BatchCounter()
         self.constraint = constraint
         self.weight = nn.Parameter(torch.empty(n, device=device))
         self._is_open = torch.zeros(n, dtype=torch.bool, device="cpu")  # the choice, as a mask
@@ -53,7 +53,8 @@ class Gating(nn.Module):
 
     def reset_parameters(self) -> None:
         """Start again, from the even point and with no batch counted."""
-        self.tally = Tally(self.n)
+        self.counter = BatchCounter()
+        self._sums = torch.zeros(self.n, dtype=torch.int64, device="cpu")  # of the weights
         self._was_on_meta = not has_values(self.weight)
         even = projected(self.constraint, torch.full((self.n,), self._level(), device="cpu"))
         self.weight.detach().copy_(like(even, self.weight))
@@ -70,11 +71,11 @@ class Gating(nn.Module):
 
     @property
     def batches(self) -> int:
-        return self.tally.batches
+        return self.counter.batches
 
     @batches.setter
     def batches(self, count: int) -> None:
-        self.tally.batches = count
+        self.counter.batches = count
 
     @property
     def constraint(self) -> Constraint:
@@ -96,10 +97,10 @@ class Gating(nn.Module):
     # The masks of training mode.
 
     @untraced
-    def _chances(self, units: slice, name: str = "") -> Tensor:
+    def _chances(self, units: slice) -> Tensor:
         """How likely each of these units is to be open in this pass."""
         self.ensure_started()
-        weights, batches_before = self.tally.take(self.weight, units, name)
+        weights, batches_before = self.counter.take(self.weight, units)
         if batches_before < self.steps:
             return self._widened(weights, batches_before / self.steps)
         self._update_choice()
@@ -125,7 +126,7 @@ class Gating(nn.Module):
 
     def choice_from(self, weights: Tensor) -> Tensor:
         """The mask that these weights would give."""
-        return chosen(weights, self.tally.sums, self.constraint)
+        return chosen(weights, self._sums, self.constraint)
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -161,22 +162,19 @@ class Gating(nn.Module):
             self.ensure_started()
             self._is_open = self.choice_from(self.weight)
             self._chosen_from = Snapshot(self.weight)
-        if self.tally.last_use is not None:  # before any training, eval mode is only a trial
+        if self.counter.last_use is not None:  # before any training, eval mode is only a trial
             self._warn_if_unlearned()
 
     def _warn_if_unlearned(self) -> None:
-        if not has_values(self.weight) or self._is_open.all() or not self._is_open.any():
-            return  # there was nothing to choose
-        if self.tally.has_never_moved(self.weight):
-            warn(
-                "a gate has had gradients, but no optimizer has moved its weights, so it has "
-                "learned nothing; give its parameters() to AutoBoost"
-            )
-        elif not self.tally.sums.any() and splits_a_tie(self._is_open, self.weight):
-            warn(
-                "a gate chooses among equal weights by their position, as it has learned nothing "
-                "about them: it is untrained, frozen, cut off from the loss, or saved before 0.6"
-            )
+        if not (has_values(self.weight) and is_by_position(self._is_open, self.weight, self._sums)):
+            return
+        if self.batches == 0:
+            cause = "no backward pass has reached it; it is new, frozen or cut off from the loss"
+        elif self._sums.any():
+            cause = "its gradient, or its lr, has been 0"
+        else:
+            cause = "AutoBoost has not stepped its parameters(), or did so before release 0.6"
+        warn(f"a gate chooses by position, as it has learned nothing to choose by: {cause}")
 
     # For the optimizer.
 
@@ -184,8 +182,13 @@ class Gating(nn.Module):
         """The model's, if the gate works inside a model that does not hold it."""
         return []
 
+    def release_gradient(self) -> None:
+        """The optimizer is done with `weight.grad`, even if a `GradScaler` skips the step."""
+
     def end_step(self) -> None:
-        """The optimizer has used the gradient, or a `GradScaler` may be about to reject it."""
+        if self.weight.grad is not None and self.batches < self.steps:
+            self._sums = added(self._sums, self.weight)
+        self.release_gradient()
         self._keep_choice_ready()
 
     # Checkpoints and pickles.
@@ -202,14 +205,13 @@ class Gating(nn.Module):
         if len(saved.sums) != self.n:  # torch reports that, from the weights' shape
             return
         saved.warn_of_differences(self._state())
-        self.steps, self.tally = saved.steps, Tally(self.n, saved.batches)
-        self.tally.sums = saved.sums
+        self.counter, self.steps, self._sums = BatchCounter(saved.batches), saved.steps, saved.sums
         self._drop_choice()
 
     def _state(self) -> GateState:
         constraint = mark_of_constraint(self.constraint, self.n)
         layers = list(self._layer_marks().values())
-        return GateState(self.batches, self.steps, constraint, layers, self.tally.sums)
+        return GateState(self.batches, self.steps, constraint, layers, self._sums)
 
     def _layer_marks(self) -> dict[str, int]:
         return {}

@@ -1,4 +1,7 @@
-"""The units that a gate keeps, and a way to tell without a device's help when to choose again."""
+"""The units that a gate keeps, and a way to tell without a device's help when to choose again.
+
+Most weights end at 0 or 1. Their *sums* over the steps tell which got there first.
+"""
 
 import numpy as np
 import torch
@@ -7,6 +10,12 @@ from torch import Tensor
 from .._support.arrays import on_host, to_numpy
 from ..constraints.base import Constraint
 from ..discrete.rounding import largest_that_fit
+
+_WHOLE = 2**24  # a weight of 1, in sums. As integers they are exact, and no cast alters them
+
+
+def added(sums: Tensor, weights: Tensor) -> Tensor:
+    return sums.to(weights.device) + (weights.detach().float() * _WHOLE).long()
 
 
 def chosen(weights: Tensor, sums: Tensor, constraint: Constraint) -> Tensor:
@@ -17,10 +26,10 @@ def chosen(weights: Tensor, sums: Tensor, constraint: Constraint) -> Tensor:
     return torch.from_numpy(is_open).to(weights.device)
 
 
-def splits_a_tie(is_open: Tensor, weights: Tensor) -> bool:
-    """Whether an open unit and a closed one have the same weight, other than 0."""
-    mask, values = on_host(is_open), to_numpy(weights)
-    return bool(np.isin(values[mask & (values != 0)], values[~mask]).any())
+def is_by_position(is_open: Tensor, weights: Tensor, sums: Tensor) -> bool:
+    """Whether every open unit has fared just as some closed one has."""
+    mask, scores = on_host(is_open), on_host(sums) if sums.any() else to_numpy(weights)
+    return bool(mask.any() and np.isin(scores[mask], scores[~mask]).all())
 
 
 class Snapshot:

@@ -77,7 +77,7 @@ class Gate(Gating):
 
     @untraced
     def _check_first(self, inputs: Tensor) -> None:
-        if self.batches == 0 and self.tally.last_use is None:
+        if self.batches == 0 and self.counter.last_use is None:
             _warn_unless_centred(inputs.detach().movedim(self.dim, -1).reshape(-1, self.n))
 
     def _widened(self, weights: Tensor, progress: float) -> Tensor:

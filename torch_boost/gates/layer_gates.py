@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import ArrayLike, has_values
+from .._support.arrays import ArrayLike
 from .._support.messages import warn
 from .._support.pickling import Portable
 from .._support.torch_modes import is_captured, untraced
@@ -22,8 +22,8 @@ from ..pruning.running import Run, Runner, check_call
 from .base import Gating, drawn_masks
 from .layers import (
     LayerInputs,
-    base_of,
     count_weights,
+    device_for_gates,
     find_layers,
     inputs_of,
     layer_at,
@@ -133,13 +133,10 @@ class LayerGates(Gating):
         self.costs, self._were_costs_given = np.concatenate(prices), bool(costs)
         counts = {name: site.size for name, site in sites.items()}
         constraint = constraint_of(keep, self.costs, counts, self._were_costs_given)
-
-        # Layers on the meta device are offloaded, or will be made real along with the gates.
-        first = base_of(next(iter(named.values()))).weight
-        super().__init__(n, constraint, steps, first.device if has_values(first) else None)
-        self._was_on_meta |= not has_values(first)
+        super().__init__(n, constraint, steps, device_for_gates(next(iter(named.values())), model))
         self._sites = sites
         self._host = _Host(model, None if run is None else Portable(run))
+        self._seen: set[str] = set()  # the layers that the model has called
         self._hook_into(model)
 
     def _hook_into(self, model: nn.Module) -> None:
@@ -162,8 +159,12 @@ class LayerGates(Gating):
     @property
     def kept(self) -> dict[str, Tensor]:
         """For each layer, the sorted units that it keeps."""
+        unused = sorted(self._sites.keys() - self._seen)
+        if self._seen and unused:
+            warn(f"the model has not called {unused}, so their gates have learned nothing")
         chosen, kept = self.indices, {}
         for name, site in self._sites.items():
+            self._warn_if_replaced(name)
             is_own = (chosen >= site.units.start) & (chosen < site.units.stop)
             kept[name] = chosen[is_own] - site.units.start
         return kept
@@ -207,8 +208,7 @@ class LayerGates(Gating):
     def host_parameters(self) -> list[Tensor]:
         return [param for site in self._sites.values() for param in site.layer.parameters()]
 
-    def end_step(self) -> None:
-        super().end_step()
+    def release_gradient(self) -> None:
         grad = self.weight.grad
         self._used_gradient = None if grad is None else Stamp.of(grad)
 
@@ -238,7 +238,7 @@ class LayerGates(Gating):
         site = self._checked_site(name, inputs)
         if self._used_gradient is not None and self._used_gradient.matches(self.weight.grad):
             self.weight.grad = None  # a trainer clears only the gradients of the model
-        chances = self._chances(site.units, name).to(inputs.device)
+        chances = self._chances(site.units).to(inputs.device)
         masks = drawn_masks(chances, inputs, site.dim, balanced=True)
         return inputs * masks.repeat_interleave(site.unit, site.dim)
 
@@ -260,6 +260,7 @@ class LayerGates(Gating):
                 "an nn.TransformerEncoder, make the gates on a model that includes that encoder"
             )
         if not is_captured():
+            self._seen.add(name)
             self._warn_if_replaced(name)
         return self._sites[name]
 
@@ -274,14 +275,15 @@ class LayerGates(Gating):
 
     def _warn_if_unlearned(self) -> None:
         super()._warn_if_unlearned()
-        for name in self._sites:
-            self._warn_if_replaced(name)
-        unreached = [name for name in self._sites if name not in self.tally.reached]
-        if self.tally.reached and unreached:
-            warn(
-                f"the model has not called {unreached}, or the loss does not depend on them, so "
-                "their gates have learned nothing"
-            )
+        unmoved = [name for name, site in self._sites.items() if self._has_moved_as_one(site.units)]
+        if unmoved and not self._has_moved_as_one(slice(None)):
+            warn(f"the loss does not depend on {unmoved}, so their gates have learned nothing")
+
+    def _has_moved_as_one(self, units: slice) -> bool:
+        """As units do that get no gradient. If all are open, that has done no harm."""
+        sums = self._sums[units]
+        are_level = len(sums) > 1 and sums.min() == sums.max() > 0
+        return bool(are_level and not self._is_open[units].all())
 
     def _check_new(self, constraint: Constraint) -> None:
         super()._check_new(constraint)

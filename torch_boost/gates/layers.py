@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 _MOST_SUGGESTED = 20  # layers, in an error message
@@ -17,7 +18,7 @@ class LayerInputs(NamedTuple):
     dim: int
 
 
-def base_of(layer: Any) -> Any:
+def _base_of(layer: Any) -> Any:
     """The layer within any adapters, which may claim to be of another kind."""
     while isinstance(getattr(layer, "base_layer", None), nn.Module):
         layer = layer.base_layer
@@ -26,7 +27,7 @@ def base_of(layer: Any) -> Any:
 
 def inputs_of(layer: Any) -> LayerInputs | None:
     """None for a layer that cannot be gated. The kinds are known by their attributes."""
-    layer = base_of(layer)
+    layer = _base_of(layer)
     if not isinstance(getattr(layer, "weight", None), Tensor) or nn.parameter.is_lazy(layer.weight):
         return None
     if hasattr(layer, "in_channels") and hasattr(layer, "kernel_size"):
@@ -39,9 +40,16 @@ def inputs_of(layer: Any) -> LayerInputs | None:
 
 
 def count_weights(layer: Any) -> int:
-    layer = base_of(layer)
+    layer = _base_of(layer)
     is_linear = hasattr(layer, "in_features")  # a quantized one may pack its weight
     return layer.in_features * layer.out_features if is_linear else layer.weight.numel()
+
+
+def device_for_gates(layer: Any, model: nn.Module) -> torch.device:
+    """The layer's, unless Accelerate has offloaded its weights and left meta tensors there."""
+    weight = _base_of(layer).weight
+    is_offloaded = weight.is_meta and any(hasattr(part, "_hf_hook") for part in model.modules())
+    return torch.device("cpu") if is_offloaded else weight.device
 
 
 def with_adapters(name: str) -> str:
@@ -67,7 +75,9 @@ def find_layers(model: nn.Module, layers: Iterable[str]) -> dict[str, Any]:
     modules = dict(model.named_modules(remove_duplicate=False))
     # That class reads its projection's weight, and never calls it.
     unhookable = {m.out_proj for m in modules.values() if isinstance(m, nn.MultiheadAttention)}
-    fitting = [name for name, m in modules.items() if inputs_of(m) and base_of(m) not in unhookable]
+    fitting = [
+        name for name, m in modules.items() if inputs_of(m) and _base_of(m) not in unhookable
+    ]
     if not names:
         raise ValueError(f"layers is empty; {_suggestion('', fitting)}")
     for name in names:

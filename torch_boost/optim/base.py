@@ -208,7 +208,7 @@ class ProjectedOptimizer(Optimizer):
         # skipped step, which must leave the iterate in the parameters too.
         self.query.restore()
         for gate in self.own_gates():
-            gate.end_step()
+            gate.release_gradient()
         return False
 
     # The parts of a round. `DelayedFeedback` puts them together in its own order.

@@ -23,13 +23,14 @@ class TrainableGate(Protocol):
     constraint: Constraint
     steps: int
     batches: int
-    tally: Any
+    counter: Any
     stride_factor: float
     training: bool
 
     def ensure_started(self) -> None: ...
     def host_parameters(self) -> list[Tensor]: ...
     def choice_from(self, weights: Tensor) -> Tensor: ...
+    def release_gradient(self) -> None: ...
     def end_step(self) -> None: ...
     def get_extra_state(self) -> Tensor: ...
     def check_extra_state(self, state: Tensor) -> None: ...
@@ -50,15 +51,15 @@ def counted_once(closure: Closure, gates: list[TrainableGate]) -> Closure:
 
     def run() -> Loss:
         nonlocal has_run
-        repeating = [gate.tally for gate in gates] if has_run else []
+        repeating = [gate.counter for gate in gates] if has_run else []
         has_run = True
-        for tally in repeating:
-            tally.is_repeating = True
+        for counter in repeating:
+            counter.is_repeating = True
         try:
             return closure()
         finally:
-            for tally in repeating:
-                tally.is_repeating = False
+            for counter in repeating:
+                counter.is_repeating = False
 
     return run if gates else closure
 

@@ -4,15 +4,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._support import distributed
-from .._support.arrays import has_values
 from .._support.distributed import ProcessGroup
 from .._support.torch_modes import after_backward, is_for_gradients, is_recomputation, untraced
-
-_WHOLE = 2**24  # a weight of 1. Sums of whole numbers are exact, and no cast of a model alters them
 
 
 @dataclass
@@ -24,21 +20,16 @@ class Use:
     is_counted: bool = False
 
 
-class Tally:
-    """What the batches have left behind. `DataParallel`'s replicas share their gate's.
+class BatchCounter:
+    """An object of its own, so that the replicas of `DataParallel` share their gate's.
 
     Attributes:
-        batches: how many there were.
-        sums: each weight's sum over them, which tells apart the units that end alike.
-        reached: the names of the parts that have had a gradient.
         last_use: that of the last pass for gradients, which a repeat of that pass must share.
         is_repeating: whether the optimizer is running its closure again, on the same batch.
     """
 
-    def __init__(self, n: int, batches: int = 0) -> None:
+    def __init__(self, batches: int = 0) -> None:
         self.batches = batches
-        self.sums = torch.zeros(n, dtype=torch.int64, device="cpu")
-        self.reached: set[str] = set()
         self.last_use: Use | None = None
         self.is_repeating = False
         self._arrived: list[Use] = []  # in the backward pass under way
@@ -46,7 +37,7 @@ class Tally:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_use": None, "_arrived": []}  # a process group cannot be copied
 
-    def take(self, weight: Tensor, units: slice, name: str) -> tuple[Tensor, int]:
+    def take(self, weight: Tensor, units: slice) -> tuple[Tensor, int]:
         """Some of the weights for a forward pass, and the number of batches before its own."""
         use, part = self._use(weight), weight[units]
         if part.requires_grad:
@@ -54,14 +45,8 @@ class Tally:
             is_nested = is_recomputation()
             if is_nested:
                 after_backward(partial(self._end_backward, weight))
-            part.register_hook(partial(self._arrive, weight, use, name, is_nested))
+            part.register_hook(partial(self._arrive, weight, use, is_nested))
         return part, use.batches_before
-
-    def has_never_moved(self, weight: Tensor) -> bool:
-        """Whether there were batches, and the weights were in all of them what they are now."""
-        if not self.batches:
-            return False
-        return torch.equal(self.sums.cpu(), self.batches * _as_whole(weight).cpu())
 
     def _use(self, weight: Tensor) -> Use:
         if self.last_use is not None and (self.is_repeating or is_recomputation()):
@@ -72,9 +57,8 @@ class Tally:
         return use
 
     @untraced
-    def _arrive(self, weight: Tensor, use: Use, name: str, is_nested: bool, _: Tensor) -> None:
+    def _arrive(self, weight: Tensor, use: Use, is_nested: bool, _: Tensor) -> None:
         self._arrived.append(use)
-        self.reached.add(name)
         if not is_nested:
             after_backward(partial(self._end_backward, weight))
 
@@ -82,17 +66,12 @@ class Tally:
     def _end_backward(self, weight: Tensor) -> None:
         """Each use asks for this call, and the first does the work for all."""
         uses, self._arrived = self._arrived, []
-        if not all(use.is_counted for use in uses) and has_values(weight):
+        if not all(use.is_counted for use in uses):
             self.batches += 1
-            self.sums = self.sums.to(weight.device) + _as_whole(weight)
         for use in uses:
             use.is_counted = True  # so a second loss on the same pass is no new batch
 
-        # Before any clipping or check for inf, which must see the same gradient on all ranks.
+        # Now, as clipping and the check for inf must see the same gradient on all ranks.
         ranks = next((use.ranks for use in uses if use.ranks), [])
         if ranks and weight.grad is not None:
             weight.grad = distributed.mean(weight.grad, ranks)
-
-
-def _as_whole(weight: Tensor) -> Tensor:
-    return (weight.detach().float() * _WHOLE).long()

@@ -1,5 +1,7 @@
 """What counts as a batch, and that a pass which is run again draws the masks that it drew."""
 
+import copy
+
 import pytest
 import torch
 from gated import GATE_KINDS, X, distil, with_gates
@@ -118,6 +120,18 @@ def test_a_closure_that_is_run_again_is_the_same_batch(kind, way):
     for _ in range(5):
         optimizer.step(closure)
     assert gates.batches == 5 and len(calls) >= 10
+
+
+def test_the_gradients_of_single_examples_are_one_batch(kind):
+    model, gates = with_gates(kind)
+    model.gates = gates if kind == "LayerGates" else nn.Identity()
+
+    def loss(weights, row):
+        return torch.func.functional_call(model, weights, row[None]).sum()
+
+    each = torch.func.vmap(torch.func.grad(loss), (None, 0), randomness="different")
+    each(dict(model.named_parameters()), X)
+    assert copy.deepcopy(gates).batches == 1
 
 
 def test_the_gradient_is_there_after_a_step(kind):
