@@ -225,14 +225,16 @@ def test_a_sequential_model_can_hold_its_gates():
 
 
 def with_adapter(model, name):
+    """PEFT's wrapper, which has changed the model in place."""
     config = peft.LoraConfig(r=2, target_modules=[name], init_lora_weights=False)
-    return peft.get_peft_model(model, config).base_model.model
+    return peft.get_peft_model(model, config)
 
 
 @pytest.mark.parametrize("name", ["0", "0.base_layer"])
 @pytest.mark.parametrize("layer", [nn.Linear(4, 3), nn.Conv1d(4, 3, 1), nn.Conv2d(4, 3, 3)])
 def test_an_adapter_and_its_layer_both_lose_the_closed_inputs(layer, name):
-    model, is_open = with_adapter(nn.Sequential(copy.deepcopy(layer)), "0"), torch.eye(4)[2]
+    model, is_open = nn.Sequential(copy.deepcopy(layer)), torch.eye(4)[2]
+    with_adapter(model, "0")
     inputs = torch.randn([4] * layer.weight.ndim)  # so that a wrong dimension would fit too
     expected = model((inputs.movedim(1, -1) * is_open).movedim(-1, 1))
     gates = tb.LayerGates(model, [name], 0.25, steps=1).eval()
@@ -257,6 +259,17 @@ def test_an_adapter_that_comes_later_is_pointed_out_and_the_advice_works():
         new.load_state_dict(old.state_dict())
         is_open = torch.isin(torch.arange(4), new.kept["4"])
         assert torch.equal(model[4](X), model[4](X * is_open))
+
+
+def test_an_adapted_layer_is_cut_once_its_adapter_is_merged():
+    model = network()
+    wrapper, old = with_adapter(model, "4"), tb.LayerGates(model, LAYERS, steps=9)
+    distil(model, tb.AutoBoost(old.parameters()), 9)
+    masked = model(X)
+    old.remove()
+    new = tb.LayerGates(wrapper.merge_and_unload(), LAYERS, steps=9)
+    new.load_state_dict(old.state_dict())
+    assert_close(new.cut(X)(X), masked, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested")

@@ -86,6 +86,16 @@ def pruned():
     return triple
 
 
+def finished():
+    gate = tb.Gate(6, 4, steps=12)
+    optimizer = tb.AutoBoost(gate.parameters(), seed=0)
+    for _ in range(12):
+        optimizer.zero_grad()
+        (-gate(torch.arange(6.0))).sum().backward()
+        optimizer.step()
+    return gate.eval()
+
+
 def smaller():
     layers = torch.nn.Linear(6, 8), torch.nn.Tanh(), torch.nn.Linear(8, 2)
     model, rows = torch.nn.Sequential(*layers).double(), torch.tensor(M)
@@ -120,6 +130,7 @@ def everything():
         ("stream", ""): tb.SubsetSelector(None, per_class=1).partial_fit(M, list("aabbbcccc")),
         ("gated", ""): gated(),
         ("pruned", ""): pruned(),
+        ("finished", ""): finished(),
         ("smaller", ""): smaller(),
         ("stream", "k-center"): tb.SubsetSelector(fraction=0.3, objective="k_center").partial_fit(
             M
@@ -170,6 +181,11 @@ def use_pruned(triple):
     return [gates.weight, gates.batches]
 
 
+def use_finished(gate):
+    gate.constraint = tb.Budget(2)
+    return [gate(torch.ones(6)), gate.batches]
+
+
 def use_smaller(pair):
     (report, gates), rows = pair, torch.tensor(M)
     gates.weight.data = torch.linspace(0, 1, 8)
@@ -193,6 +209,7 @@ USES = {
     "stream": lambda s: [s.partial_fit(G, list("cccddd")).indices_, s.rows_, s.weights_],
     "gated": use_gated,
     "pruned": use_pruned,
+    "finished": use_finished,
     "smaller": use_smaller,
     "dataset": lambda subset: [subset[0], subset[1]],
     "selection": lambda found: [found.indices, found.value, found.upper_bound],
