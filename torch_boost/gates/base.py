@@ -200,8 +200,8 @@ class Gating(nn.Module):
         GateState.from_vector(state, self.n).refuse_other_order(self._layer_marks())
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.check_extra_state(state)
         saved = GateState.from_vector(state, self.n)
+        saved.refuse_other_order(self._layer_marks())
         if len(saved.sums) != self.n:  # torch reports that, from the weights' shape
             return
         saved.warn_of_differences(self._state())

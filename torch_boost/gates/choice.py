@@ -21,14 +21,16 @@ def added(sums: Tensor, weights: Tensor) -> Tensor:
 def chosen(weights: Tensor, sums: Tensor, constraint: Constraint) -> Tensor:
     """A mask of the largest weights that fit. Of equal ones, those with the larger sum go first."""
     best_first = np.lexsort((-on_host(sums), -to_numpy(weights)))
+    places = np.argsort(best_first)  # each unit's, from 0 for the best
     is_open = np.zeros(len(weights), bool)
-    is_open[largest_that_fit(-np.argsort(best_first), constraint)] = True
+    is_open[largest_that_fit(-places, constraint)] = True
     return torch.from_numpy(is_open).to(weights.device)
 
 
 def is_by_position(is_open: Tensor, weights: Tensor, sums: Tensor) -> bool:
     """Whether every open unit has fared just as some closed one has."""
-    mask, scores = on_host(is_open), on_host(sums) if sums.any() else to_numpy(weights)
+    mask = on_host(is_open)
+    scores = on_host(sums) if sums.any() else to_numpy(weights)
     return bool(mask.any() and np.isin(scores[mask], scores[~mask]).all())
 
 

@@ -45,7 +45,7 @@ class _Site(NamedTuple):
     dim: int  # along which the inputs lie
 
     @property
-    def size(self) -> int:
+    def unit_count(self) -> int:
         return self.units.stop - self.units.start
 
 
@@ -131,7 +131,7 @@ class LayerGates(Gating):
             prices.append(unit_costs(costs.get(name, size * default.cost / width), name, count))
             n += count
         self.costs, self._were_costs_given = np.concatenate(prices), bool(costs)
-        counts = {name: site.size for name, site in sites.items()}
+        counts = {name: site.unit_count for name, site in sites.items()}
         constraint = constraint_of(keep, self.costs, counts, self._were_costs_given)
         super().__init__(n, constraint, steps, device_for_gates(next(iter(named.values())), model))
         self._sites = sites
@@ -183,7 +183,7 @@ class LayerGates(Gating):
         is_open = {}
         for name, units in self.kept.items():
             site = self._sites[name]
-            all_units = torch.arange(site.size)
+            all_units = torch.arange(site.unit_count)
             is_kept = torch.isin(all_units, units.cpu())
             is_open[with_adapters(name)] = is_kept.repeat_interleave(site.unit)
         check_call(*self._host)
@@ -282,8 +282,9 @@ class LayerGates(Gating):
     def _has_moved_as_one(self, units: slice) -> bool:
         """As units do that get no gradient. If all are open, that has done no harm."""
         sums = self._sums[units]
-        are_level = len(sums) > 1 and sums.min() == sums.max() > 0
-        return bool(are_level and not self._is_open[units].all())
+        if len(sums) < 2 or self._is_open[units].all():
+            return False
+        return bool(sums.min() == sums.max() and sums.max() > 0)
 
     def _check_new(self, constraint: Constraint) -> None:
         super()._check_new(constraint)
@@ -295,7 +296,7 @@ class LayerGates(Gating):
 
     def _layer_marks(self) -> dict[str, int]:
         sites = self._sites.items()
-        return {name: mark_of_layer(name, site.size, site.unit) for name, site in sites}
+        return {name: mark_of_layer(name, site.unit_count, site.unit) for name, site in sites}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_used_gradient": None}

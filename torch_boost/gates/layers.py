@@ -86,9 +86,10 @@ def find_layers(model: nn.Module, layers: Iterable[str]) -> dict[str, Any]:
             raise ValueError(f"layers has {name!r}, {cause}; {_suggestion(name, fitting)}")
     if isinstance(layers, set | frozenset):  # whose own order differs between runs and ranks
         names.sort(key=fitting.index)
-    if len({layer_at(model, name) for name in names}) < len(names):
+    found = {name: layer_at(model, name) for name in names}
+    if len(set(found.values())) < len(names):
         raise ValueError("layers names one layer twice")
-    return {name: layer_at(model, name) for name in names}
+    return found
 
 
 def nesting_encoders(model: nn.Module, layers: Iterable[nn.Module]) -> list[nn.TransformerEncoder]:

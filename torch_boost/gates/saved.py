@@ -35,9 +35,12 @@ class GateState(NamedTuple):
     @classmethod
     def from_vector(cls, vector: Tensor, n: int) -> Self:
         """`n` is the number of units, for a vector that does not say."""
-        batches, steps, *rest = map(int, vector.tolist())
-        n, constraint, *rest = rest or [n, _UNKNOWN, *[0] * n]
-        return cls(batches, steps, constraint, rest[:-n], torch.tensor(rest[-n:], device="cpu"))
+        batches, steps, *added_later = map(int, vector.tolist())
+        if not added_later:
+            return cls(batches, steps, _UNKNOWN, [], torch.tensor([0] * n, device="cpu"))
+        units, constraint, *layers_and_sums = added_later
+        layers, sums = layers_and_sums[:-units], layers_and_sums[-units:]
+        return cls(batches, steps, constraint, layers, torch.tensor(sums, device="cpu"))
 
     def refuse_other_order(self, layers: dict[str, int]) -> None:
         """`layers` has the gate's own marks, by name."""

@@ -68,7 +68,8 @@ def is_limit_on(costs: Array, constraint: Constraint) -> bool:
     form, _ = constraint.linear_system(len(costs))
     entries = sp.coo_array(form.matrix)
     is_another_weight = ~np.isclose(entries.data, costs[entries.col])
-    return bool(set(entries.row) - set(entries.row[is_another_weight]))
+    limits_by_costs = set(entries.row) - set(entries.row[is_another_weight])
+    return bool(limits_by_costs)
 
 
 def _share(keep: float) -> float:
