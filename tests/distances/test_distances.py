@@ -41,8 +41,8 @@ def test_the_selectors_distances(metric, count):
     assert_close(distance_matrix(points, targets, metric), expected)
     assert_close(paired(points, targets, metric), expected.diagonal())
     places, distances = nearest(points, targets, count, metric)
-    assert_close(np.sort(distances), np.sort(expected)[:, :count])
-    assert_close(distances, np.take_along_axis(expected, places, 1))
+    assert_close(np.sort(distances), np.sort(expected)[:, :count], 1e-5)
+    assert_close(distances, np.take_along_axis(expected, places, 1), 1e-5)
 
 
 def test_the_rbf_scale_is_the_mean_squared_distance_of_two_weighted_rows():

@@ -1,6 +1,6 @@
 """The names of array types, and conversions between dtypes, devices and libraries."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 Array = np.ndarray
 Sparse: TypeAlias = sp.csr_array
 Matrix: TypeAlias = Array | Sparse
+Points: TypeAlias = Tensor | Sparse  # rows to measure between; sparse ones are float64 on the CPU
 # Data as a user holds it: a number, list, dict, array, tensor, table or sparse matrix. No static
 # type covers all of those libraries, so `inputs` checks such a value when it reads it.
 ArrayLike: TypeAlias = Any
@@ -26,17 +27,33 @@ def to_numpy(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
 
 
-def on_host(tensor: Tensor) -> Array:
+def on_host(points: Points) -> Matrix:
     """Return the values on the CPU, in their own dtype."""
-    return tensor.cpu().numpy()
+    return points.cpu().numpy() if isinstance(points, Tensor) else points
 
 
-def to_device_of(values: Array, points: Tensor) -> Tensor:
+def to_device_of(values: Matrix, points: Points) -> Points:
     """An array as a tensor that can index `points`, or be combined with them."""
-    tensor = torch.from_numpy(np.ascontiguousarray(values))
+    if sp.issparse(values):
+        return values
+    tensor = as_torch(values)
     if tensor.is_floating_point():
         tensor = tensor.to(points.dtype)
     return tensor.to(points.device)
+
+
+def as_torch(values: Array) -> Tensor:
+    """A contiguous tensor, which shares the array's memory if it can."""
+    # NumPy calls a reversed view of one row contiguous, but torch refuses its negative stride.
+    can_share = (
+        values.flags.c_contiguous and values.flags.writeable and min((0, *values.strides)) == 0
+    )
+    return torch.from_numpy(values if can_share else values.copy())
+
+
+def stacked(parts: Sequence[Matrix]) -> Matrix:
+    """The rows of all parts, which are all dense or all sparse."""
+    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
 
 
 def like(data: Tensor, model: Tensor) -> Tensor:
@@ -70,9 +87,9 @@ def quotient(top: Tensor, bottom: Tensor) -> Tensor:
     return torch.where(bottom != 0, top / bottom, 0)
 
 
-def take(points: Tensor, at: Array | slice) -> Tensor:
-    """The rows of a tensor at positions that are held on the CPU."""
-    if isinstance(at, slice):
+def take(points: Points, at: Array | slice) -> Points:
+    """The rows at positions that are held on the CPU."""
+    if isinstance(at, slice) or not isinstance(points, Tensor):
         return points[at]
     return points.index_select(0, to_device_of(at, points))
 

@@ -9,14 +9,18 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .arrays import Array, ArrayLike, Matrix, Sparse, first_true, to_numpy
-from .labels import is_pandas, values_of
+from .arrays import Array, ArrayLike, Matrix, Sparse, first_true, to_numpy, wide_dtype
+from .labels import Labels, aligned, is_pandas, values_of
 from .messages import warn
 from .tables import holds_vectors, unpacked
 
 SEED_BITS = 62  # of a seed that we draw, which every generator takes
 SEEDS = 2**SEED_BITS
 _FLOATS = (np.float16, np.float32, np.float64)
+# These are in scikit-learn's words, which its checks of an estimator look for.
+_NO_COMPLEX = "Complex data not supported"
+_NO_FEATURES = ": 0 feature(s) (shape={}) while a minimum of 1 is required."
+_NO_MATRIX = ". Reshape your data, to (-1, 1) for one column or (1, -1) for one row"
 
 
 def number(value: Any, name: str, *, at_least: float = -math.inf, positive: bool = False) -> float:
@@ -61,6 +65,14 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     return torch.from_numpy(as_floats(value, name, copy=True))
 
 
+def as_data(value: ArrayLike, name: str) -> Tensor:
+    """Like `as_tensor`, for counts, costs and timestamps: an integer tensor keeps its digits."""
+    if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
+        fits_float32 = value.element_size() < torch.float32.itemsize
+        value = value.to(torch.float32 if fits_float32 else wide_dtype(value.device))
+    return as_tensor(value, name)
+
+
 def as_floats(value: ArrayLike, name: str, *, copy: bool = False) -> Array:
     """Return a dense array in the data's own float dtype, or else in float64."""
     value = _unwrapped(value, name)
@@ -73,7 +85,7 @@ def as_floats(value: ArrayLike, name: str, *, copy: bool = False) -> Array:
         dtype = array.dtype if array.dtype in _FLOATS else np.float64
         array = np.array(array, dtype=dtype, order="C", copy=copy or None)
     except (TypeError, ValueError) as error:
-        _refuse_cell(value, name)
+        _refuse_cell(value, name, error)
         raise TypeError(f"{name} must be an array of real numbers: {error}") from error
     if is_pandas(value) and np.isnan(array).any():
         raise ValueError(f"{name} has NaN{_describe(first_true(np.isnan(array)), value)}")
@@ -83,7 +95,7 @@ def as_floats(value: ArrayLike, name: str, *, copy: bool = False) -> Array:
 def _unwrapped(value: ArrayLike, name: str) -> ArrayLike:
     """A tensor, dict, table or sparse matrix as something that `np.asarray` can read."""
     if isinstance(value, Tensor):
-        tensor = as_tensor(value, name).detach().cpu()
+        tensor = as_data(value.detach().cpu(), name)
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
     if type(value) is not np.ndarray or value.dtype == object:
         value = unpacked(values_of(value), name)
@@ -92,8 +104,8 @@ def _unwrapped(value: ArrayLike, name: str) -> ArrayLike:
     return value
 
 
-def _refuse_cell(value: ArrayLike, name: str) -> None:
-    """Name the first entry that is missing or is text."""
+def _refuse_cell(value: ArrayLike, name: str, cause: Exception) -> None:
+    """Name the first entry that is missing, complex or text."""
     try:
         cells = np.asarray(value, dtype=object)
     except ValueError:
@@ -102,20 +114,23 @@ def _refuse_cell(value: ArrayLike, name: str) -> None:
         return
     for position, cell in np.ndenumerate(cells):
         if type(cell).__name__ in ("NAType", "NaTType"):
-            raise MissingValueError(f"{name} has {cell} (NaN){_describe(position, value)}")
-        if not isinstance(cell, numbers.Number | np.bool_) and np.ndim(cell) == 0:
-            where = _describe(position, value)
-            raise TypeError(f"{name} must be an array of real numbers, but has {cell!r}{where}")
+            raise EntryError(f"{name} has {cell} (NaN){_describe(position, value)}")
+        is_complex = isinstance(cell, complex)
+        if is_complex or (not isinstance(cell, numbers.Number | np.bool_) and np.ndim(cell) == 0):
+            raise EntryError(
+                f"{name} must be an array of real numbers, but has {cell!r}"
+                f"{_describe(position, value)} ({_NO_COMPLEX if is_complex else cause})"
+            )
 
 
-class MissingValueError(TypeError, ValueError):
-    """pd.NA is both a value that is missing and an object of the wrong type."""
+class EntryError(TypeError, ValueError):
+    """An entry such as pd.NA or 1j is of the wrong type, and to scikit-learn a wrong value."""
 
 
 def as_array(value: ArrayLike, name: str, *, infinite: bool = False) -> Array:
     """Return a float64 copy of data that takes no gradient."""
     _refuse_gradient(value, name)
-    array = np.array(to_numpy(as_tensor(value, name)))
+    array = as_floats(value, name).astype(np.float64)
     refuse(np.isnan(array), name, "NaN")
     if not infinite:
         refuse(np.isinf(array), name, "an infinite value")
@@ -135,6 +150,27 @@ def as_indices(value: ArrayLike, name: str, size: int) -> Array:
         raise TypeError(f"{name} must be a vector of integers, or a boolean mask of length {size}")
     refuse((array < 0) | (array >= size), name, f"a value outside 0 to {size - 1}")
     return array.astype(np.int64)
+
+
+def as_positions(items: ArrayLike, name: str, size: int, labels: Labels | None) -> Array:
+    """Like `as_indices`, for items with `labels`: also from any of those but integers."""
+    if is_pandas(items) and items.ndim == 1 and items.dtype.kind == "b":
+        items = aligned(items, labels, name).to_numpy(bool)
+    try:
+        return as_indices(items, name, size)
+    except TypeError:
+        if labels is None:
+            raise
+        return labels.find(items, name)
+
+
+def could_be_labels(items: ArrayLike, labels: Labels | None) -> bool:
+    """Whether `items`, which are read as positions, may have been meant as integer labels."""
+    has_other_ids = (
+        labels is not None and labels.values.dtype.kind in "iu" and not labels.are_positions
+    )
+    is_listed_mask = isinstance(items, list) and all(isinstance(i, bool | np.bool_) for i in items)
+    return has_other_ids and not is_listed_mask and "bool" not in str(getattr(items, "dtype", ""))
 
 
 def as_mask(indices: ArrayLike, name: str, size: int) -> Array:
@@ -168,13 +204,16 @@ def shape_of(value: ArrayLike, name: str, *, empty: bool = False) -> Shape:
     has_shape = hasattr(value, "shape") and not holds_vectors(value)
     shape = tuple((value if has_shape else as_floats(value, name)).shape)
     if len(shape) != 2 or shape[1] == 0 or (shape[0] == 0 and not empty):
-        raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}")
+        detail = {(): _NO_MATRIX, (0,): _NO_FEATURES.format(shape)}.get(shape[1:], "")
+        raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}{detail}")
     return Shape(*shape)
 
 
 def count_rows(value: ArrayLike) -> int:
-    """Like `len`, which a sparse matrix refuses."""
-    return value.shape[0] if hasattr(value, "shape") else len(value)
+    """Like `len`, which a sparse matrix refuses, as does one that only converts to an array."""
+    if hasattr(value, "shape"):
+        return value.shape[0]
+    return len(value if hasattr(value, "__len__") else np.asarray(value))
 
 
 def is_sparse(value: ArrayLike) -> bool:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .arrays import Array, ArrayLike
 from .labels import is_pandas, values_of
+from .tables import column_dtypes, holds_vectors, is_foreign, unpacked
 
 DOUBLE = 2.0**-53  # the relative rounding of float64
 _ROUNDING = {"float32": 2.0**-24, "float16": 2.0**-11, "bfloat16": 2.0**-8}
@@ -18,10 +19,24 @@ def precision_of(value: ArrayLike) -> float:
     if isinstance(value, list | tuple):
         has_dtype = bool(value) and isinstance(value[0], Tensor | np.generic | np.ndarray)
         return precision_of(value[0]) if has_dtype else DOUBLE
+    return max((_ROUNDING.get(_name_of(dtype), DOUBLE) for dtype in _dtypes(value)), default=DOUBLE)
+
+
+def _dtypes(value: ArrayLike) -> list[object]:
+    """That of an array, a tensor or a column, or those of a table's columns."""
+    if holds_vectors(value):
+        return [unpacked(value, "a column of vectors").dtype]
+    if is_foreign(value):
+        return column_dtypes(value)
     is_table = is_pandas(value) and value.ndim == 2
-    dtypes = value.dtypes if is_table else [getattr(value, "dtype", "")]
-    names = {str(dtype).lower().removeprefix("torch.") for dtype in dtypes}
-    return max((_ROUNDING.get(name, DOUBLE) for name in names), default=DOUBLE)
+    return list(value.dtypes) if is_table else [getattr(value, "dtype", "")]
+
+
+def _name_of(dtype: object) -> str:
+    """One spelling for the dtypes of NumPy, of torch, and of pandas' Arrow and sparse columns."""
+    dtype = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    name = dtype.name if isinstance(dtype, np.dtype) else str(dtype)
+    return name.lower().removeprefix("torch.")
 
 
 def rounding_error(values: Array, precision: float) -> Array:

@@ -34,6 +34,13 @@ def column_names(value: ArrayLike) -> list[str] | None:
     return list(table.columns)
 
 
+def column_dtypes(value: ArrayLike) -> list[object]:
+    """Those of a foreign table, or that of a column, in NumPy's terms."""
+    table = _wrapped(value).head(1)
+    columns = table.iter_columns() if hasattr(table, "columns") else [table]
+    return [column.to_numpy().dtype for column in columns]
+
+
 def with_columns(value: ArrayLike, names: list[str]) -> ArrayLike:
     return _wrapped(value).select(names).to_native()
 

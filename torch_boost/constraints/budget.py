@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._support.arrays import ArrayLike
-from .._support.inputs import as_array, as_tensor, refuse
+from .._support.inputs import as_array, as_data, refuse
 from .._support.labels import aligned, first_labels, labels_of
 from .._support.precision import precision_of
 from .disjoint import DisjointBudgets
@@ -39,7 +39,7 @@ class Budget(DisjointBudgets):
     ) -> None:
         self._precision = precision_of(weights), precision_of(total)
         self._labels = first_labels(labels_of(weights), labels_of(upper))
-        total = as_tensor(total, "total")
+        total = as_data(total, "total")
         if total.numel() != 1:
             raise ValueError(
                 f"total must be one number, got shape {tuple(total.shape)}; "

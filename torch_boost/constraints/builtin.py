@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._legacy import set_attributes
 from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy
-from .._support.inputs import as_tensor, number, refuse
+from .._support.inputs import as_data, number, refuse
 from .._support.labels import labels_of
 from .._support.torch_modes import untraced
 from .base import Constraint
@@ -42,7 +42,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         self.backend, self.dimension = backend, dimension
         self.right_sides: dict[str, Tensor] = {}
         for name, value in data.items():
-            side = as_tensor(value, name)
+            side = as_data(value, name)
             self.right_sides[name] = side if side.requires_grad else side.cpu().double().clone()
         self.is_learnable = any(side.requires_grad for side in self.right_sides.values())
         self._cache: dict[Hashable, Any] = {}
@@ -197,7 +197,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         rows = batch if overrides else torch.Size()
         pieces = [torch.zeros(rows.numel(), 0, dtype=torch.float64, device="cpu")]
         for name, own in self.right_sides.items():
-            piece = as_tensor(overrides.get(name, own), name).cpu().double()
+            piece = as_data(overrides.get(name, own), name).cpu().double()
             refuse(~piece.isfinite().numpy(), name, "a non-finite value (NaN or inf)")
             try:
                 pieces.append(piece.expand(rows + own.shape).reshape(rows.numel(), own.numel()))

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._support.arrays import ArrayLike
 from .._support.classes import plain_label, read_classes
-from .._support.inputs import as_tensor
+from .._support.inputs import as_data
 from .._support.labels import Labels, aligned, is_dict, is_pandas, labels_of
 from .._support.precision import precision_of
 from .disjoint import DisjointBudgets
@@ -38,7 +38,7 @@ class Partition(DisjointBudgets):
             present = set(self._names)
             self._names += [name for name in map(plain_label, limits.keys()) if name not in present]
             limits = self._by_name(limits)
-        limits = as_tensor(limits, "limits")
+        limits = as_data(limits, "limits")
         if limits.ndim and limits.shape != (len(self._names),):
             if limits.ndim > 1 or not all(name in range(len(limits)) for name in self._names):
                 raise ValueError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, Matrix, to_numpy
-from .._support.inputs import as_matrix, as_tensor, refuse
+from .._support.inputs import as_data, as_matrix, refuse
 from .._support.labels import Labels, aligned, first_labels, labels_of
 from .._support.precision import precision_of
 from .base import ProjectionError
@@ -85,7 +85,7 @@ class Polytope(LinearConstraint):
         left, right = ("A_eq", "b_eq") if are_equalities else ("A", "b")
         if matrix is None or limits is None:
             raise ValueError(f"{left} and {right} must be given together")
-        limits = as_tensor(aligned(limits, labels_of(matrix), right), right)
+        limits = as_data(aligned(limits, labels_of(matrix), right), right)
         matrix = aligned(matrix, self._labels, left, axis=-1)
         matrix = as_matrix(matrix, left, infinite=not are_equalities)
         if limits.shape not in ((), matrix.shape[:1]):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._support.arrays import Array, ArrayLike
-from .._support.inputs import integer, number, seed_or_draw
+from .._support.inputs import could_be_labels, integer, number, seed_or_draw
 from .._support.messages import PERCENT, Progress, warn
 from .._support.torch_modes import untraced
 from ..constraints.base import Constraint, check_constraint
@@ -118,13 +118,8 @@ def select(
 
 
 def _read_items(objective: Objective, items: ArrayLike, by_label: ArrayLike, name: str) -> Array:
-    labels = objective.item_labels
     mask = np.zeros(objective.n, bool) if items is None else read_items(objective, items, name)
-    has_other_ids = (
-        labels is not None and labels.values.dtype.kind in "iu" and not labels.are_positions
-    )
-    is_mask = "bool" in str(getattr(items, "dtype", ""))
-    if has_other_ids and mask.any() and not is_mask:
+    if mask.any() and could_be_labels(items, objective.item_labels):
         warn(
             f"{name} is read as positions, but the items have other integer labels; "
             f"for those, use {name}_labels"

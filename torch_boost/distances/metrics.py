@@ -11,10 +11,19 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Sparse, on_host, quotient, to_device_of
+from .._support.arrays import (
+    Array,
+    Matrix,
+    Points,
+    on_host,
+    quotient,
+    spans,
+    to_device_of,
+    wide_dtype,
+)
 from .._support.distributed import Ranks
+from . import sparse
 
-Points = Tensor | Sparse
 METRICS = ("euclidean", "cosine", "rbf", "manhattan", "jaccard")
 LARGEST_COSINE_DISTANCE = 4  # between unit rows, d² = 2 − 2·cos
 # A zero row has no direction. This, in one more column, puts it at that distance from unit rows.
@@ -53,12 +62,21 @@ def with_zero_rows_apart(rows: Points) -> Points:
     return sp.hstack([rows, ZERO_ROW_HEIGHT * is_zero], format="csr")
 
 
+def entries_per_row(points: Points) -> int:
+    """How many a row holds in memory."""
+    if isinstance(points, Tensor):
+        return points.shape[1]
+    return points.nnz // max(points.shape[0], 1) + 1
+
+
 def squared_lengths(points: Tensor) -> Tensor:
     return points.square().sum(1)
 
 
-def from_origin(points: Tensor, metric: str = "euclidean") -> Array:
+def from_origin(points: Points, metric: str = "euclidean") -> Array:
     """Each point's Manhattan distance from 0 under that metric, and otherwise its squared one."""
+    if not isinstance(points, Tensor):
+        return sparse.sizes(points, metric)
 
     def measure(block: Tensor) -> Tensor:
         return block.abs().sum(1) if metric == "manhattan" else squared_lengths(block)
@@ -66,7 +84,25 @@ def from_origin(points: Tensor, metric: str = "euclidean") -> Array:
     return np.concatenate([on_host(measure(block)) for block in points.split(_ROWS_AT_A_TIME)])
 
 
-def rbf_scale(blocks: Iterable[tuple[Tensor, Array]], ranks: Ranks, within: float = 0.0) -> float:
+def group_sums(points: Points, weights: Array, groups: Array, count: int) -> Matrix:
+    """The weighted sum of the rows of each of `count` groups, on the CPU."""
+    if not isinstance(points, Tensor):
+        n = len(groups)
+        return sp.csr_array((weights, (groups, np.arange(n))), (count, n)) @ points
+    sums = points.new_zeros(count, points.shape[1])
+    for span in spans(len(points), _ROWS_AT_A_TIME):
+        weighted = points[span] * to_device_of(weights[span, None], points)
+        sums.index_add_(0, to_device_of(groups[span], points), weighted)
+    return on_host(sums)
+
+
+def widened(points: Points, metric: str = "euclidean") -> Points:
+    """In float64 if the device has it, and if the metric takes products, which cancel."""
+    by_products = isinstance(points, Tensor) and is_squared(metric)
+    return points.to(wide_dtype(points.device)) if by_products else points
+
+
+def rbf_scale(blocks: Iterable[tuple[Points, Array]], ranks: Ranks, within: float = 0.0) -> float:
     """The s of exp(−d² / s): the mean d² between two rows, which is twice their variance.
 
     Args:
@@ -77,8 +113,10 @@ def rbf_scale(blocks: Iterable[tuple[Tensor, Array]], ranks: Ranks, within: floa
     # those, which a rank without rows does not know.
     moments = np.zeros(1)
     for points, weights in blocks:
-        weighted = on_host((points * to_device_of(weights[:, None], points)).sum(0))
-        moments = moments + np.r_[weighted, (weights * from_origin(points)).sum(), weights.sum()]
+        for span in spans(len(weights), _ROWS_AT_A_TIME):
+            rows, shares = on_host(widened(points[span])), weights[span]
+            squares = shares @ (rows * rows).sum(1)
+            moments = moments + np.r_[shares @ rows, squares, shares.sum()]
     *sums, squares, mass = sum(ranks.gather(moments), np.zeros(1))
     variance = (squares + within - np.square(sums).sum() / mass) / mass
     return 2 * variance or 1.0

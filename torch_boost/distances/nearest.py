@@ -6,10 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Matrix, like, on_host, spans, to_numpy
-from .metrics import Points
-from .pairwise import Block, all_distances_in_blocks, cached_blocks
+from .._support.arrays import (
+    LEAST_SQUARE,
+    Array,
+    Matrix,
+    Points,
+    like,
+    on_host,
+    spans,
+    take,
+    to_numpy,
+)
+from .metrics import is_squared, widened
+from .pairwise import TRUSTED, Block, all_distances_in_blocks, between, quick_blocks
 
+_BLURRED = 30  # rounding errors; neighbours that all lie within so many may be the wrong ones
 _SEARCH_PAIRS = 2**25  # between two returns to Python, where Ctrl-C is heard
 _LEAST_SEARCH_ROWS = 1024
 
@@ -25,19 +36,59 @@ class Nearest(NamedTuple):
         return Nearest(self.places[:, 0], self.distances[:, 0])
 
 
-def nearest(points: Tensor, targets: Tensor, count: int = 1, metric: str = "euclidean") -> Nearest:
-    """Each point's `count` nearest targets, in no order, by comparing it with all of them."""
-    count = min(count, len(targets))
-    places = np.empty((len(points), count), np.int32)
-    distances = np.empty(places.shape, f"f{points.element_size()}")
-    for span, block in cached_blocks(points, targets, metric):
-        if count == 1 and block.ranking.is_cpu:  # NumPy's is several times as fast
-            found = torch.from_numpy(block.ranking.numpy().argmin(1))[:, None]
-        else:
-            found = block.ranking.topk(count, largest=False, sorted=False).indices
-        places[span] = on_host(found)
-        distances[span] = on_host(Block(block.ranking.gather(1, found), block.offset).completed())
+def nearest(points: Points, targets: Points, count: int = 1, metric: str = "euclidean") -> Nearest:
+    """Each point's `count` nearest targets, in no order, by comparing it with all of them.
+
+    Quick products decide, but for the points that their rounding leaves in doubt.
+    """
+    n, count = points.shape[0], min(count, targets.shape[0])
+    places, errors = np.empty((n, count), np.int32), np.empty((n, 1))
+    distances, is_sure = np.empty(places.shape, f"f{points.dtype.itemsize}"), np.empty(n, bool)
+    for span, block in quick_blocks(points, targets, metric):
+        errors[span] = on_host(block.errors)
+        found, is_sure[span] = _best(block) if count == 1 else _best_few(block, count)
+        places[span], distances[span] = found
+
+    if is_squared(metric):
+        doubtful = np.flatnonzero(~(is_sure & np.isfinite(distances).all(axis=1)))
+        if len(doubtful):
+            wide = widened(take(points, doubtful), metric), widened(targets, metric)
+            places[doubtful], distances[doubtful] = _slowly(*wide, count, metric)
+            errors[doubtful] = 0
+    rows, ranks = np.nonzero(distances < TRUSTED * errors)
+    distances[rows, ranks] = between(points, rows, targets, places[rows, ranks], metric)
     return Nearest(places, distances)
+
+
+def _best(block: Block) -> tuple[Nearest, Array]:
+    """Each point's nearest target, and whether the next is farther by more than rounding."""
+    ranking = block.ranking
+    if ranking.is_cpu:  # NumPy's is several times as fast
+        places = torch.from_numpy(ranking.numpy().argmin(1))[:, None]
+    else:
+        places = ranking.argmin(1, keepdim=True)
+    least = ranking.gather(1, places)
+    runner_up = ranking.scatter_(1, places, torch.inf).amin(1, keepdim=True)
+    is_sure = runner_up - least > block.errors + LEAST_SQUARE
+    return Nearest(on_host(places), on_host(least + block.offsets)), on_host(is_sure[:, 0])
+
+
+def _best_few(block: Block, count: int) -> tuple[Nearest, Array]:
+    """Each point's nearest targets, and whether they reach well beyond rounding."""
+    least, places = block.ranking.topk(count, largest=False, sorted=False)
+    distances = least + block.offsets
+    is_sure = distances.amax(1, keepdim=True) > _BLURRED * block.errors + LEAST_SQUARE
+    return Nearest(on_host(places), on_host(distances)), on_host(is_sure[:, 0])
+
+
+def _slowly(points: Points, targets: Points, count: int, metric: str) -> Nearest:
+    """From exact distances. Of equally near targets, a search for one finds the first."""
+    places, distances = [], []
+    for block in all_distances_in_blocks(points, targets, metric):
+        found = block.min(1, keepdim=True) if count == 1 else block.topk(count, largest=False)
+        places.append(on_host(found.indices))
+        distances.append(on_host(found.values))
+    return Nearest(np.concatenate(places), np.concatenate(distances))
 
 
 def nearest_with_gradient(

@@ -1,54 +1,81 @@
-"""Distances between placed points, by matrix products on their device."""
+"""Distances between placed points, on their device.
 
-from collections.abc import Iterator
+A matrix product is quick, but ‖a‖² + ‖b‖² − 2⟨a, b⟩ has a rounding error that grows with ‖a‖². So
+a distance that is small beside that error is measured again, from the difference a − b.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, Sparse, on_host, spans
+from .._support.arrays import Array, Points, Sparse, on_host, spans, take, to_device_of
 from .._support.messages import tick
-from .._support.torch_modes import without_autocast
-from .metrics import Points, is_squared, squared_lengths
+from .._support.torch_modes import in_full_precision
+from . import sparse
+from .metrics import entries_per_row, from_origin, is_squared, squared_lengths, widened
 
 _CACHED_ENTRIES = 2**21  # a block of distances this large stays in the processor's cache
 _LEAST_BLOCK_ROWS = 64  # with fewer, a matrix product is inefficient
 _LARGE_BLOCK_ENTRIES = 2**22
-# `loses_digits` looks at a few rows, and asks for more digits if some of them are blurred.
-_SAMPLE_ROWS = 64
-_BLURRED_BELOW = 30  # times the rounding error of a row's squared length
-_BLURRED_SHARE = 0.05
+_ROUNDINGS = 8  # times eps·‖a‖², about the most that a product loses
+TRUSTED = 1_000  # a distance of so many rounding errors is exact enough
 
 
 class Block(NamedTuple):
-    """The distances of some points, as `ranking` plus an `offset` for each row.
+    """The distances of some points, as `ranking` plus a column of `offsets`.
 
-    The offset does not change which targets are nearest, so a search adds it to those alone.
+    The offsets do not change which targets are nearest, so a search adds them to those alone. They
+    are the points' own sizes, or zeros where nothing cancels.
     """
 
     ranking: Tensor
-    offset: Tensor | float
+    offsets: Tensor
 
-    def completed(self) -> Tensor:
-        """The distances, in the memory of `ranking`."""
-        return self.ranking.add_(self.offset).clamp_min_(0)
+    @classmethod
+    def exact(cls, distances: Tensor) -> "Block":
+        return cls(distances, distances.new_zeros(len(distances), 1))
+
+    @property
+    def errors(self) -> Tensor:
+        """A column of how far rounding may have moved each point's distances."""
+        return self.offsets * (_ROUNDINGS * torch.finfo(self.offsets.dtype).eps)
 
 
-def _block(points: Tensor, targets: Tensor, target_squares: Tensor, metric: str) -> Block:
+def _measurer(targets: Points, metric: str) -> Callable[[Points], Block]:
+    """A function from points to their distances, with the work on the targets done once."""
+    if not isinstance(targets, Tensor):
+        sizes = sparse.sizes(targets, metric)
+        return partial(_sparse_block, by_column=targets.T.tocsr(), sizes=sizes, metric=metric)
+    return partial(_dense_block, targets=targets, sizes=squared_lengths(targets), metric=metric)
+
+
+def _dense_block(points: Tensor, targets: Tensor, sizes: Tensor, metric: str) -> Block:
     """With "precomputed", a point is its row of distances, followed by its own position."""
     if metric == "precomputed":
-        return Block(points[:, targets[:, -1].long()], 0.0)
-    with without_autocast(points.device):
+        return Block.exact(points[:, targets[:, -1].long()])
+    with in_full_precision(points.device):
         if metric == "manhattan":
-            return Block(torch.cdist(points, targets, p=1), 0.0)
+            return Block.exact(torch.cdist(points, targets, p=1))
         # ‖a − b‖² = (‖b‖² − 2⟨a, b⟩) + ‖a‖²
-        squares = squared_lengths(points)[:, None]
-        block = Block(torch.addmm(target_squares, points, targets.T, alpha=-2), squares)
-    if metric == "jaccard":
-        return Block(_jaccard(block.ranking.add_(squares), squares + target_squares), 0.0)
-    return block
+        ranking = torch.addmm(sizes, points, targets.T, alpha=-2)
+        block = Block(ranking, squared_lengths(points)[:, None])
+    return _between_sets(block, sizes) if metric == "jaccard" else block
+
+
+def _sparse_block(points: Sparse, by_column: Sparse, sizes: Array, metric: str) -> Block:
+    ranking = torch.from_numpy(sparse.less_overlaps(points, by_column, sizes, metric))
+    block = Block(ranking, torch.from_numpy(sparse.sizes(points, metric)[:, None]))
+    return _between_sets(block, torch.from_numpy(sizes)) if metric == "jaccard" else block
+
+
+def _between_sets(squared: Block, target_sizes: Tensor) -> Block:
+    """The Jaccard distances of 0/1 rows, from their squared ones."""
+    differing = squared.ranking.add_(squared.offsets)
+    return Block.exact(_jaccard(differing, squared.offsets + target_sizes))
 
 
 def _jaccard(differing: Tensor, sizes: Tensor) -> Tensor:
@@ -57,82 +84,62 @@ def _jaccard(differing: Tensor, sizes: Tensor) -> Tensor:
     return differing.div_(twice_the_union).mul_(2)
 
 
-def cached_blocks(points: Tensor, targets: Tensor, metric: str) -> Iterator[tuple[slice, Block]]:
-    """The distances of a few points at a time."""
-    step = max(_CACHED_ENTRIES // max(len(targets), 1), _LEAST_BLOCK_ROWS)
-    target_squares = squared_lengths(targets)
-    for span in spans(len(points), step):
+def quick_blocks(points: Points, targets: Points, metric: str) -> Iterator[tuple[slice, Block]]:
+    """The distances of a few points at a time. Dense products are always in float32."""
+
+    def narrowed(rows: Points) -> Points:
+        return rows.float() if isinstance(rows, Tensor) and is_squared(metric) else rows
+
+    measure = _measurer(narrowed(targets), metric)
+    step = max(_CACHED_ENTRIES // max(targets.shape[0], 1), _LEAST_BLOCK_ROWS)
+    for span in spans(points.shape[0], step):
         tick()
-        yield span, _block(points[span], targets, target_squares, metric)
-
-
-def distance_matrix(points: Tensor, targets: Tensor, metric: str) -> Array:
-    """All distances, on the CPU, for points that are known to keep their digits."""
-    matrix = np.empty((len(points), len(targets)), f"f{points.element_size()}")
-    for span, block in cached_blocks(points, targets, metric):
-        matrix[span] = on_host(block.completed())
-    return matrix
+        yield span, measure(narrowed(points[span]))
 
 
 def all_distances(points: Points, targets: Points, metric: str) -> Tensor:
-    """All distances, as a tensor that has a gradient, for any points: sparse or far from 0 too."""
-    if not isinstance(points, Tensor):
-        return _sparse_distances(points, targets, metric)
-    keeps_graph = points.requires_grad or targets.requires_grad
-    if is_squared(metric) and not keeps_graph and loses_digits(points, points.dtype):
-        return _by_differences(points, targets).square_()
-    distances = _block(points, targets, squared_lengths(targets), metric)
-    if not is_squared(metric):
-        return distances.ranking
-    squared = distances.ranking.add_(distances.offset)
-    if points is targets:
-        squared.diagonal().zero_()
-    return squared.clamp_min_(0)
+    """All distances, in the points' dtype, as a tensor that has a gradient."""
+    block = _measurer(targets, metric)(points)
+    if not is_squared(metric) and isinstance(points, Tensor):
+        return block.ranking
+    distances = block.ranking.add_(block.offsets)
+    if distances.requires_grad:  # whose graph would hold the difference of every near pair
+        if points is targets:
+            distances.diagonal().zero_()
+        return distances.clamp_min_(0)
+    for span in spans(len(distances), max(_LARGE_BLOCK_ENTRIES // max(targets.shape[0], 1), 1)):
+        rows, columns = (distances[span] < TRUSTED * block.errors[span]).nonzero(as_tuple=True)
+        exact = between(points, span.start + on_host(rows), targets, on_host(columns), metric)
+        distances[span][rows, columns] = to_device_of(exact, distances)
+    return distances
 
 
 def all_distances_in_blocks(points: Points, targets: Points, metric: str) -> Iterator[Tensor]:
     """The rows of `all_distances`, a few at a time."""
     for span in spans(points.shape[0], max(_LARGE_BLOCK_ENTRIES // targets.shape[0], 1)):
+        tick()
         yield all_distances(points[span], targets, metric)
 
 
-def _sparse_distances(points: Sparse, targets: Sparse, metric: str) -> Tensor:
-    from sklearn.metrics import pairwise_distances
-
-    pair = sp.csr_matrix(points), sp.csr_matrix(targets)
-    if metric == "manhattan":
-        return torch.from_numpy(pairwise_distances(*pair, metric="manhattan"))
-    squared = torch.from_numpy(pairwise_distances(*pair, metric="euclidean") ** 2)
-    if metric == "jaccard":
-        return _jaccard(squared, torch.from_numpy(points.sum(1)[:, None] + targets.sum(1)))
-    return squared
+def distance_matrix(points: Points, targets: Points, metric: str) -> Array:
+    """All distances, on the CPU."""
+    return on_host(all_distances(widened(points, metric), widened(targets, metric), metric))
 
 
-def paired(points: Tensor, targets: Tensor, metric: str = "euclidean") -> Array:
-    """Each point's distance to the target in its own row, free of a product's cancellation."""
+def paired(points: Points, targets: Points, metric: str = "euclidean") -> Array:
+    """Each point's distance to the target in its own row, from their difference."""
     if metric == "precomputed":
         return on_host(points.gather(1, targets[:, -1:].long())[:, 0])
-    if metric == "manhattan":
-        return on_host((points - targets).abs_().sum(1))
-    squared = squared_lengths(points - targets)
-    if metric == "jaccard":
-        return on_host(_jaccard(squared, squared_lengths(points) + squared_lengths(targets)))
-    return on_host(squared)
+    distances = from_origin(points - targets, metric)
+    if metric != "jaccard":
+        return distances
+    sizes = from_origin(points) + from_origin(targets)
+    return _jaccard(torch.from_numpy(distances), torch.from_numpy(sizes)).numpy()
 
 
-def loses_digits(points: Tensor, dtype: torch.dtype) -> bool:
-    """Whether ‖a‖² + ‖b‖² − 2⟨a, b⟩ in `dtype` would blur the distances between neighbours.
-
-    It does where a part of the rows lies far from the origin, as behind a code for "missing".
-    """
-    if len(points) < 2:
-        return False
-    sample = points[:: len(points) // _SAMPLE_ROWS + 1].detach().cpu().double()
-    gaps = _by_differences(sample, sample)
-    nearest = gaps.masked_fill_(gaps == 0, torch.inf).amin(1)
-    blur = _BLURRED_BELOW * torch.finfo(dtype).eps * squared_lengths(sample)
-    return bool((nearest.square() < blur).sum() > _BLURRED_SHARE * len(sample))
-
-
-def _by_differences(first: Tensor, second: Tensor) -> Tensor:
-    return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+def between(points: Points, rows: Array, targets: Points, places: Array, metric: str) -> Array:
+    """`paired`, for the points at `rows` and the targets at `places`, a few at a time."""
+    distances = np.empty(len(rows))
+    for span in spans(len(rows), max(_CACHED_ENTRIES // entries_per_row(points), 1)):
+        distances[span] = paired(take(points, rows[span]), take(targets, places[span]), metric)
+    return distances

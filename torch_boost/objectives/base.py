@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from .._legacy import objective_attributes
 from .._support.arrays import Array, ArrayLike, is_half, to_numpy
-from .._support.inputs import as_indices, as_mask, as_tensor, integer, number
-from .._support.labels import Labels, aligned, first_labels, is_pandas, matching_order
+from .._support.inputs import as_indices, as_mask, as_positions, as_tensor, integer, number
+from .._support.labels import Labels, aligned, first_labels, matching_order
 from .._support.torch_modes import without_autocast
 from .combined import ReorderedState, SumState
 from .state import CALL_COST, Differentiated, Evaluated, SubsetState
@@ -154,15 +154,7 @@ def find_labels(objective: Objective, labels: ArrayLike, name: str) -> Array:
 
 def read_positions(objective: Objective, items: ArrayLike, name: str) -> Array:
     """From positions, a mask, or labels that are not integers; in the order given."""
-    labels = objective.item_labels
-    if is_pandas(items) and items.ndim == 1 and items.dtype.kind == "b":
-        items = aligned(items, labels, name).to_numpy(bool)
-    try:
-        return as_indices(items, name, objective.n)
-    except TypeError:
-        if labels is None:
-            raise
-        return labels.find(items, name)
+    return as_positions(items, name, objective.n, objective.item_labels)
 
 
 def read_items(objective: Objective, items: ArrayLike, name: str) -> Array:

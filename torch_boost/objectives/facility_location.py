@@ -18,7 +18,8 @@ from .similarity import Wishes, dense_similarity, near_similarity
 from .table import Table
 
 # A matrix looks like distances if, in a corner, few entries are 0 but the diagonal nearly is.
-_CORNER, _LEAST_FILLED, _NEARLY_ZERO = 32, 0.9, 1e-6
+_CORNER, _LEAST_FILLED = 32, 0.9
+_NEARLY_ZERO = 0.01  # of the largest entry; `torch.cdist` in float32 is not much more exact
 
 
 class FacilityLocation(FirstHit):
@@ -179,5 +180,6 @@ def _looks_like_distances(matrix: Tensor) -> bool:
         return False
     corner = to_numpy(matrix[:_CORNER, :_CORNER])
     is_filled = np.count_nonzero(corner) >= _LEAST_FILLED * len(corner) * (len(corner) - 1)
-    has_zero_diagonal = np.abs(corner.diagonal()).max() <= _NEARLY_ZERO * corner.max()
-    return bool(is_filled and has_zero_diagonal and np.allclose(corner, corner.T))
+    rounding = _NEARLY_ZERO * corner.max()
+    has_zero_diagonal = np.abs(corner.diagonal()).max() <= rounding
+    return bool(is_filled and has_zero_diagonal and np.abs(corner - corner.T).max() <= rounding)

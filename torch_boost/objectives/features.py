@@ -5,10 +5,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._support.arrays import ArrayLike, Sparse, like, to_numpy, working_dtype
-from .._support.inputs import as_csr, as_tensor, is_sparse, refuse, refuse_entries, shape_of
+from .._support.arrays import ArrayLike, Points, Sparse, like, to_numpy, working_dtype
+from .._support.inputs import as_csr, as_data, is_sparse, refuse, refuse_entries, shape_of
 from .._support.labels import aligned, labels_of
-from ..distances.metrics import Points, with_zero_rows_apart
+from ..distances.metrics import with_zero_rows_apart
 
 _DENSIFY_UP_TO = 2**25  # entries; a larger sparse matrix stays sparse
 _CENTRE_SAMPLE = 64  # rows, whose median is near enough to that of all
@@ -39,7 +39,7 @@ def read_features(metric: str, **matrices: ArrayLike) -> dict[str, Points]:
 
 
 def _read_dense(matrix: ArrayLike, name: str, metric: str) -> Tensor:
-    points = as_tensor(matrix, name)
+    points = as_data(matrix, name)
     points = points.double() if points.is_cpu else points.to(working_dtype(points))
     if not points.detach().sum().isfinite():
         refuse(~np.isfinite(to_numpy(points)), name, "NaN or inf")
@@ -52,7 +52,7 @@ def _read_dense(matrix: ArrayLike, name: str, metric: str) -> Tensor:
 def _read_sparse(matrix: ArrayLike, name: str, metric: str) -> Sparse:
     from sklearn.preprocessing import normalize
 
-    points = as_csr(matrix if is_sparse(matrix) else as_tensor(matrix, name))
+    points = as_csr(matrix if is_sparse(matrix) else as_data(matrix, name))
     refuse_entries(points, ~np.isfinite(points.data), name, "NaN or inf")
     return sp.csr_array(normalize(points)) if metric == "cosine" and points.shape[0] else points
 

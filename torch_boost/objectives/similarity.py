@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import to_numpy
-from ..distances.metrics import LARGEST_COSINE_DISTANCE, Points
+from .._support.arrays import Points, to_numpy
+from ..distances.metrics import LARGEST_COSINE_DISTANCE
 from ..distances.nearest import nearest_with_gradient
 from ..distances.pairwise import all_distances, all_distances_in_blocks
 from .matrix import require_dense_fits, sparse_matrix

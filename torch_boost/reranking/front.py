@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, like, working_dtype
-from .._support.inputs import as_floats, as_tensor, integer, number
+from .._support.arrays import Array, ArrayLike, as_torch, wide_dtype, working_dtype
+from .._support.inputs import as_data, as_floats, integer, number
 from .._support.labels import Labels, aligned, first_labels, labels_of
 from . import on_device
 from .objective import METHODS
@@ -44,7 +44,8 @@ def rerank(
         method: "log_det" takes as novelty the gain in log det(I + 10·cosines); "coverage" takes
             the gain in Σᵢ max_{j∈S} cosineᵢⱼ over all the results, which favours typical ones.
         costs, budget: each result's cost, such as its tokens, and the most that the picks may
-            cost together. The best result that fits comes first, and none is spent on copies.
+            cost together. The best result that fits comes first, none gives way to a much less
+            relevant one for being cheaper, and nothing is spent on copies.
         sources, per_source: a label for each result, and the most picks with one label: a number,
             or a dict in which a missing label has no cap.
 
@@ -66,7 +67,7 @@ def rerank(
     labels = first_labels(labels_of(embeddings), labels_of(scores))
     vectors = as_floats(embeddings, "embeddings")
     if vectors.ndim > 2:
-        return _batch(torch.tensor(vectors, device="cpu"), scores, request, limits).numpy()
+        return _batch(as_torch(vectors), scores, request, limits).numpy()
     return _single(vectors, scores, labels, request, limits)
 
 
@@ -90,9 +91,9 @@ def _single(
 
 
 def _batch(embeddings: Tensor, scores: ArrayLike, request: Request, limits: Restrictions) -> Tensor:
-    vectors = as_tensor(embeddings, "embeddings").detach()
+    vectors = as_data(embeddings, "embeddings").detach()
     shape = tuple(vectors.shape[:-1])
-    scores = vectors.new_zeros(shape) if scores is None else as_tensor(scores, "scores")
+    scores = vectors.new_zeros(shape) if scores is None else as_data(scores, "scores")
     if scores.shape != shape:
         raise _mismatch(vectors, scores)
     *problems, n = shape
@@ -100,7 +101,8 @@ def _batch(embeddings: Tensor, scores: ArrayLike, request: Request, limits: Rest
     vectors, scores = vectors.flatten(end_dim=-3), scores.detach().flatten(end_dim=-2)
     if not vectors.is_cpu and scores.numel() and all(limit is None for limit in limits):
         vectors = vectors.to(working_dtype(vectors))
-        found = on_device.rerank_all(vectors, like(scores, vectors), request)
+        dtype = wide_dtype(vectors.device) if scores.dtype == torch.float64 else torch.float32
+        found = on_device.rerank_all(vectors, scores.to(dtype).to(vectors.device), request)
         return found.reshape(*problems, count)
 
     # On the CPU, one problem at a time stays in the cache, and updates only what a pick changes.

@@ -32,13 +32,21 @@ def relevance_of(scores: Array) -> tuple[Array, bool]:
     if high - low <= MASK_GAP * max(abs(high), 1) < np.inf:
         return (values - low) / (high - low or 1), False
     relevance = np.where(values > -np.inf, MASKED, -np.inf)
-    ranked = np.sort(values[values > -np.inf])[::-1]
-    if len(ranked):
-        sizes = np.maximum(np.abs(ranked[:-1]), max(abs(high), 1))
-        is_cliff = (-np.diff(ranked / MASK_GAP) > sizes) & (ranked[:-1] < high)
-        low = ranked[np.r_[is_cliff, True].argmax()]  # the last score before the first cliff
+    if high > -np.inf:
+        low = _least_real(np.unique(values[values > -np.inf])[::-1])
         relevance[values >= low] = (values[values >= low] - low) / (high - low or 1)
     return relevance, True
+
+
+def _least_real(ranked: Array) -> float:
+    """Of distinct scores from the best down, the last before the cliff that leads to the masks."""
+    sizes = np.maximum(np.abs(ranked[:-1]), max(abs(ranked[0]), 1))
+    is_cliff = np.r_[-np.diff(ranked / MASK_GAP) > sizes, True]
+    if len(ranked) > 1:
+        # One best score may stand far above real ones. Masks differ from those by lying together.
+        last = ranked[1 + is_cliff[1:].argmax()]
+        is_cliff[0] &= ranked[0] / MASK_GAP - ranked[1] / MASK_GAP > ranked[1] - last
+    return float(ranked[is_cliff.argmax()])
 
 
 class Directions(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import quotient
-from .._support.torch_modes import without_autocast
+from .._support.torch_modes import in_full_precision
 from ..distances.metrics import unit_rows
 from .objective import COPY, COPY_PENALTY, LEAST_RELEVANCE, MASK_GAP, MASKED, NOISE
 from .single import Request
@@ -22,11 +22,11 @@ def rerank_all(vectors: Tensor, scores: Tensor, request: Request) -> Tensor:
     if request.diversity == 0:
         ranked, order = scores.sort(descending=True, stable=True)
         return order.where(ranked > -torch.inf, -1)[:, :count]
-    relevance = _relevance(scores)
+    relevance = _relevance(scores).to(vectors.dtype)
     is_masked = relevance < 0
     units = unit_rows(vectors * ~is_masked[..., None])
     worth = relevance.where(is_masked, relevance * max(1 - request.diversity, LEAST_RELEVANCE))
-    with without_autocast(units.device):
+    with in_full_precision(units.device):
         kind = _Coverage if request.method == "coverage" else _LogDet
         return _greedy(units, worth, count, kind(units, count, request.diversity))
 
@@ -84,7 +84,13 @@ def _relevance(scores: Tensor) -> Tensor:
     high = ranked[:, :1]
     below = torch.cat([ranked[:, 1:], high - torch.inf], 1)  # the next score, or −inf
     is_cliff = ranked - below > MASK_GAP * ranked.abs().maximum(high.abs()).clamp_min(1)
-    is_last = (is_cliff & (ranked < high)) | (below == -torch.inf)
-    low = ranked.where(is_last, -torch.inf).amax(1, keepdim=True)
+    is_cliff |= below == -torch.inf
+
+    def best_of(is_eligible: Tensor) -> Tensor:
+        return ranked.where(is_eligible, -torch.inf).amax(1, keepdim=True)
+
+    second, last = best_of(ranked < high), best_of(is_cliff & (ranked < high))
+    lie_together = (high - second > MASK_GAP * (second - last)) | (second == -torch.inf)
+    low = best_of(is_cliff & ((ranked < high) | lie_together))
     relevance = quotient(scores - low, high - low).where(scores >= low, MASKED)
     return relevance.where(scores > -torch.inf, -torch.inf)

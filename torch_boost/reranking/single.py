@@ -11,6 +11,10 @@ from .._support.inputs import as_floats, integer, number, refuse
 from .._support.precision import least_meant, most_meant, precision_of
 from .objective import COPY_PENALTY, LEAST_RELEVANCE, METHODS, Directions, Novelty, relevance_of
 
+# Each short fragment is novel, so by gain per cost many of them would outweigh any answer. A result
+# gives way to a cheaper one only if that has this share of its relevance.
+_NEARLY_AS_RELEVANT = 0.8
+
 
 class Request(NamedTuple):
     """The arguments of `rerank` that are the same for every list."""
@@ -70,8 +74,8 @@ def rerank_one(vectors: Array, scores: Array, request: Request, allowance: Allow
     if has_masks:  # padding may hold anything, and is nothing that the picks should resemble
         vectors = np.where(relevance[:, None] >= 0, vectors, 0)
     directions = Directions.of(vectors)
-    if request.diversity == 0:  # by the scores themselves, as scaling could make near ones equal
-        return _greedy(scores.astype(np.float64), None, count, allowance).picks
+    if request.diversity == 0:
+        return _top(scores, count, allowance)
     weighted = relevance * max(1 - request.diversity, LEAST_RELEVANCE)
     if has_masks:
         weighted = np.where(relevance < 0, relevance, weighted)
@@ -92,14 +96,31 @@ def rerank_one(vectors: Array, scores: Array, request: Request, allowance: Allow
     return run(np.where(is_picked, weighted, -np.inf)).picks
 
 
+def _top(scores: Array, count: int, allowance: Allowance) -> Array:
+    """By the scores themselves, as scaling could make near ones equal; then the cheaper first."""
+    costs = np.zeros(len(scores)) if allowance.costs is None else allowance.costs
+    budget, caps = allowance.budget, allowance.caps.copy()
+    picks: list[int] = []
+    for item in np.lexsort((costs, -scores)):
+        if len(picks) == count or scores[item] == -np.inf:
+            break
+        source = None if allowance.sources is None else allowance.sources[item]
+        if costs[item] <= budget and (source is None or caps[source] > 0):
+            picks.append(item)
+            budget -= costs[item]
+            if source is not None:
+                caps[source] -= 1
+    return np.array(picks, np.int64)
+
+
 def _greedy(
-    relevance: Array,
-    novelty: Novelty | None,
-    count: int,
-    allowance: Allowance,
-    priority: Array | None = None,
+    relevance: Array, novelty: Novelty, count: int, allowance: Allowance, priority: Array | None
 ) -> _Ranking:
-    """Pick by relevance plus novelty, times `priority` if there is one."""
+    """Pick by relevance plus novelty.
+
+    With a `priority`, that result's place goes to the best by gain times priority among those that
+    are nearly as relevant.
+    """
     costs, sources = allowance.costs, allowance.sources
     budget, caps = allowance.budget, allowance.caps.copy()
     worth = relevance.copy()  # −inf for a result that is picked or does not fit
@@ -112,14 +133,16 @@ def _greedy(
             worth[costs > budget] = -np.inf
         if sources is not None:
             worth[caps[sources] <= 0] = -np.inf
-        gains = worth if novelty is None else worth + novelty.gains()
-        if costs is not None and not picks:
-            ranks = worth  # no number of cheap results makes up for the best one
-        else:
-            ranks = gains if priority is None else np.where(gains < 0, gains, gains * priority)
-        item = _best(ranks, worth, novelty, picks, copies, copy_penalty)
+        gains = worth + novelty.gains()
+        if costs is not None and not picks:  # no number of cheap results makes up for the best
+            gains[worth < worth.max()] = -np.inf
+        item = _best(gains, worth, novelty, picks, copies, copy_penalty)
         if worth[item] == -np.inf:
             break
+        if priority is not None and worth[item] >= 0:
+            is_eligible = worth >= _NEARLY_AS_RELEVANT * worth[item]
+            ranks = np.where(is_eligible, gains * priority, -np.inf)
+            item = _best(ranks, worth, novelty, picks, copies, copy_penalty)
 
         picks.append(item)
         total_gain += max(gains.item(item), 0)
@@ -128,7 +151,7 @@ def _greedy(
             budget -= costs[item]
         if sources is not None:
             caps[sources[item]] -= 1
-        if novelty is not None and len(picks) < count:
+        if len(picks) < count:
             novelty.add(item)
     return _Ranking(np.array(picks, np.int64), total_gain)
 
@@ -136,7 +159,7 @@ def _greedy(
 def _best(
     ranks: Array,
     worth: Array,
-    novelty: Novelty | None,
+    novelty: Novelty,
     picks: list[int],
     copies: set[int],
     penalty: float,
@@ -145,7 +168,7 @@ def _best(
     while True:
         item = int(ranks.argmax())
         is_settled = worth[item] == -np.inf or item in copies
-        if is_settled or novelty is None or not novelty.is_copy(item, picks):
+        if is_settled or not novelty.is_copy(item, picks):
             return item
         copies.add(item)
         worth[item] -= penalty

@@ -17,24 +17,44 @@ from torch import Tensor
 
 from .._support.arrays import INT32_LIMIT, Array, ArrayLike, Matrix
 from .._support.distributed import GroupRanks, ProcessGroup
-from .._support.inputs import as_csr, as_floats, as_mask, count_rows, is_sparse, number, shape_of
+from .._support.inputs import (
+    as_csr,
+    as_floats,
+    as_mask,
+    as_positions,
+    could_be_labels,
+    count_rows,
+    is_sparse,
+    number,
+    shape_of,
+)
 from .._support.labels import Labels, aligned, is_pandas, labels_of
 from .._support.messages import Stages, warn
 from .._support.pickling import publish
 from .._support.tables import holds_vectors, is_foreign, rows_at, unpacked
 from ..distances.metrics import METRICS
 from ..objectives.base import Objective
-from .fit import fit, predict
+from .fit import checked_given, fit, predict
 from .job import Job, uses_features
 from .limits import DefaultBudget, Limits
 from .passes import select_in_passes
+from .precomputed import (
+    DISTANCE,
+    PRECOMPUTED,
+    SIMILARITY,
+    column_order,
+    guessed_kind,
+    has_low_diagonal,
+    nearest_columns,
+    squared_up,
+)
 from .result import Outcome
-from .shards import read_shard
+from .shards import read_shard, require_same_job
 from .source import Source, read_rows
 from .stream import Stream, Summary
 from .tags import Classes, RowArguments, Tags, read_tags
 
-_DEFAULT_BUDGET = DefaultBudget(10)
+_AUTO, _DEFAULT_BUDGET = "auto", DefaultBudget(10)
 _FITTED = (
     "indices_",
     "rows_",
@@ -47,7 +67,6 @@ _FITTED = (
     "radius_",
     "radius_bound_",
 )
-_SHARED_BY_RANKS = ("budget", "fraction", "per_class", "objective", "metric", "effort")
 
 
 def _is_not_a_sampler_step(_: object) -> bool:
@@ -66,16 +85,17 @@ class SubsetSelector(
     """Choose representative rows of X.
 
     Args:
-        budget: how many rows, or with `costs` their total cost. None leaves only `per_class`, as
-            does the default beside a number or dict there.
+        budget: how many rows, or with `costs` their total cost. None leaves only `per_class`.
+            "auto" is 10, unless there is a `fraction`, or a number or dict in `per_class`.
         fraction: in place of `budget`, a share of the rows or of their total cost.
         per_class: the most rows from each class of y: a number, a dict by label, or
             "proportional" to split the budget as the classes are split. A pick then serves only
             its own class.
         objective: "facility_location" for the least total distance, "k_center" for a small largest
             distance, "feature_based" (for non-negative X), or a function from X to an `Objective`.
-        metric: for the first two: "euclidean", "cosine", "rbf", "manhattan", "jaccard", or
-            "precomputed" when X is a similarity matrix.
+        metric: for the first two: "euclidean", "cosine", "rbf", "manhattan", or "jaccard". If
+            X has an entry for each pair of rows, "precomputed_distance" or
+            "precomputed_similarity"; "precomputed" guesses which, and warns if it is in doubt.
         neighbors: how many nearest rows may represent each row; None is all. "auto" is all up to
             4,000 rows, and beyond that finds its own way.
         effort, progress: as for `select`.
@@ -86,7 +106,8 @@ class SubsetSelector(
         weights_: the total `sample_weight` of the rows that each serves; None for other objectives.
         labels_: for each row, the place in `indices_` of the pick that serves it, or −1.
         error_: the weighted sum of each row's distance to its pick; squared, except for
-            "manhattan" and "jaccard". None without features, and an estimate for a stream.
+            "manhattan", "jaccard" and precomputed ones. None without distances, and an estimate
+            for a stream.
         radius_, radius_bound_: for k-center, the largest distance to a pick, and a lower bound on
             that of any choice.
         value_, upper_bound_: as in `Selection`.
@@ -106,10 +127,11 @@ class SubsetSelector(
     _stream: Stream | None = None
     _row_labels: Labels | None = None
     _column_labels: Labels | None = None
+    _precomputed_kind: str | None = None
 
     def __init__(
         self,
-        budget: float | None = _DEFAULT_BUDGET,
+        budget: float | str | None = _AUTO,
         *,
         fraction: float | None = None,
         per_class: ArrayLike = None,
@@ -120,7 +142,7 @@ class SubsetSelector(
         random_state: int | np.random.RandomState | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.budget = budget
+        self.budget = _DEFAULT_BUDGET if _is_default(budget) else budget
         self.fraction = fraction
         self.per_class = per_class
         self.objective = objective
@@ -143,7 +165,8 @@ class SubsetSelector(
         """Choose rows of X: an array in memory or on disk, a tensor, a table or a sparse matrix.
 
         Args:
-            include: positions or a mask of rows that must be picked. They count in the budget.
+            include: rows that must be picked: positions, a mask, or labels that are not integers.
+                They count in the budget.
             given: rows from elsewhere that are held already. They serve rows, and do not count.
         """
         rows = _as_rows(X)
@@ -152,12 +175,18 @@ class SubsetSelector(
         if not tags.weights.any():
             raise ValueError("sample_weight is zero for every row")
         limits = self._limits(classes, n, None if costs is None else tags.finite_cost())
-        wanted = np.arange(0) if include is None else np.flatnonzero(as_mask(include, "include", n))
-        result = fit(self._job(tags, limits), rows, wanted, _as_rows(given))
+        wanted = _read_include(include, n, labels_of(X))
+        job, matrix, held = self._job(tags, limits), rows, checked_given(_as_rows(given), rows)
+        if job.has_pairs:
+            matrix, held = squared_up(rows, held)
+            if job.metric == "precomputed":
+                job.metric = guessed_kind(matrix, job.is_k_center)
+        result = fit(job, matrix, wanted, held)
         result.picks.raw = _take_as_matrix(rows, result.picks.positions)
         self._start_over(rows, n)
         self._report(result)
         self._row_labels = labels_of(X)
+        self._precomputed_kind = job.metric if job.has_pairs else None
         return self
 
     def partial_fit(
@@ -211,14 +240,12 @@ class SubsetSelector(
         with ranks.together(), Stages("select", self.progress if ranks.rank == 0 else False):
             self._require_features("fit_shards")
             rows = _as_rows(X)
-            settings = repr([getattr(self, name) for name in _SHARED_BY_RANKS])
             arguments = self._row_arguments(y, costs, sample_weight)
-            source, classes, cost, starts = read_shard(
-                rows, arguments, self.metric, settings, ranks
-            )
+            source, classes, cost, starts = read_shard(rows, arguments, self.metric, ranks)
             all_rows = int(starts[-1])
             limits = self._limits(classes, all_rows, cost)
             job = self._job(source.tags, limits, ranks.from_first(self._seed()))
+            require_same_job(job, ranks)
             result = select_in_passes(job, source, np.arange(0), job.rng(ranks.rank), ranks)
         self._start_over(rows if source.n else source.matrix, all_rows)
         self._report(result)
@@ -261,13 +288,31 @@ class SubsetSelector(
         rows = aligned(_as_rows(X), self._column_labels, "X", axis=-1)
         width = shape_of(rows, "X", empty=True).width
         if width != self.n_features_in_:
-            raise ValueError(f"X has {width} features, but the subset has {self.n_features_in_}")
+            raise ValueError(
+                f"X has {width} features, but SubsetSelector is expecting {self.n_features_in_} "
+                "features as input"
+            )
         if getattr(self, "rows_", None) is None or not len(self.indices_):
             raise ValueError("the selector holds no rows to compare with; fit it again")
-        return predict(rows, self.rows_, self.indices_, self.metric)
+        if self.metric not in PRECOMPUTED:
+            return predict(rows, self.rows_, self.metric)
+        order = column_order(self._column_labels, self._row_labels)
+        columns = self.indices_ if order is None else order[self.indices_]
+        return nearest_columns(rows, columns, self._precomputed_kind or self._older_kind(columns))
 
     def fit_predict(self, X: ArrayLike, y: ArrayLike = None, **options: ArrayLike) -> Array | None:
         return self.fit(X, y, **options).labels_
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The default budget is given as "auto", since a logged 10 would not give way."""
+        params = super().get_params(deep)
+        return params | {"budget": _AUTO} if _is_default(params.get("budget")) else params
+
+    def get_metadata_routing(self) -> Any:
+        """What `set_fit_request` asks for also reaches `fit_resample`."""
+        requests = super().get_metadata_routing()
+        requests.fit_resample = requests.fit
+        return requests
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """As in scikit-learn, whose own wrapper expects as many rows out as in."""
@@ -297,6 +342,13 @@ class SubsetSelector(
         with Stages("select", self.progress):
             self._report(stream.summary.result(job))
         return self.__dict__[name]
+
+    def _older_kind(self, columns: Array) -> str:
+        """What a precomputed X held, for a fit that has not noted it, as in an old pickle."""
+        among_picks = as_floats(self.rows_[:, columns], "X")
+        is_low = has_low_diagonal(among_picks, np.arange(len(columns)))
+        is_guessed = self.metric == "precomputed" and self.objective == "k_center" and is_low
+        return DISTANCE if is_guessed or self.metric == DISTANCE else SIMILARITY
 
     def _report(self, result: Outcome) -> None:
         self.indices_, self.rows_ = result.picks.positions, result.picks.raw
@@ -357,7 +409,7 @@ class SubsetSelector(
 
     def _limits(self, classes: Classes, rows: int, cost: float | None) -> Limits:
         """`cost` is that of all rows, if they have costs."""
-        budget = self.budget
+        budget: Any = _DEFAULT_BUDGET if _is_default(self.budget) else self.budget
         if self.fraction is not None:
             if not (budget is None or isinstance(budget, DefaultBudget)):
                 raise ValueError("budget and fraction are both given; pass only one")
@@ -404,9 +456,25 @@ class SubsetSelector(
 publish("torch_boost", [SubsetSelector])
 
 
+def _is_default(budget: object) -> bool:
+    return isinstance(budget, DefaultBudget) or (isinstance(budget, str) and budget == _AUTO)
+
+
 def _as_rows(X: ArrayLike) -> ArrayLike:
     """A column of vectors as a matrix, and anything else as it is."""
     return unpacked(X, "X") if holds_vectors(X) else X
+
+
+def _read_include(include: ArrayLike, n: int, labels: Labels | None) -> Array:
+    if include is None:
+        return np.arange(0)
+    wanted = np.flatnonzero(as_mask(as_positions(include, "include", n, labels), "include", n))
+    if len(wanted) and could_be_labels(include, labels):
+        warn(
+            "include is read as positions, but X has other integers as its index; for those, "
+            "pass X.index.isin(...)"
+        )
+    return wanted
 
 
 def _take_alike(X: ArrayLike, at: Array) -> ArrayLike:
@@ -419,7 +487,9 @@ def _take_alike(X: ArrayLike, at: Array) -> ArrayLike:
         return X.iloc[at]
     if hasattr(X, "chunks"):  # on disk
         return read_rows(X, at)
-    return (X.tocsr() if sp.issparse(X) else X)[at]
+    if sp.issparse(X):
+        return X.tocsr()[at]
+    return (X if hasattr(X, "__getitem__") else np.asarray(X))[at]
 
 
 def _take_as_matrix(X: ArrayLike, at: Array) -> Matrix:

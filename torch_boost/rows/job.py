@@ -11,6 +11,7 @@ from .._support.inputs import integer, number
 from ..distances.metrics import METRICS
 from ..objectives.base import Objective
 from .limits import Limits
+from .precomputed import PRECOMPUTED
 from .tags import Tags
 
 _BY_DISTANCE = ("facility_location", "k_center")
@@ -54,14 +55,19 @@ class Job:
             raise ValueError(
                 f"objective must be one of {_OBJECTIVES} or a function, got {self.objective!r}"
             )
-        if self.objective in _BY_DISTANCE and self.metric not in (*METRICS, "precomputed"):
-            raise ValueError(f"metric must be 'precomputed' or in {METRICS}, got {self.metric!r}")
+        if self.objective in _BY_DISTANCE and self.metric not in (*METRICS, *PRECOMPUTED):
+            raise ValueError(f"metric must be one of {METRICS + PRECOMPUTED}, got {self.metric!r}")
         if self.has_features and self.neighbors not in (None, "auto"):
             self.neighbors = integer(self.neighbors, "neighbors")
 
     @property
     def has_features(self) -> bool:
         return uses_features(self.objective, self.metric)
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether X holds the distances or similarities that the objective needs."""
+        return self.objective in _BY_DISTANCE and self.metric in PRECOMPUTED
 
     @property
     def is_k_center(self) -> bool:

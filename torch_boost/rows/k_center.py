@@ -4,15 +4,26 @@ A round takes the farthest rows, picks among them for as long as they beat all t
 updates every distance by one matrix product. The picks are those of the plain method.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, on_host, take, to_device_of
-from .._support.distributed import Ranks
-from .._support.messages import begin_stage
-from ..distances.metrics import as_radius, from_origin
-from ..distances.pairwise import distance_matrix
+from .._support.arrays import (
+    TINY,
+    Array,
+    Matrix,
+    Points,
+    on_host,
+    spans,
+    stacked,
+    take,
+    to_device_of,
+)
+from .._support.distributed import ALONE, Ranks
+from ..distances.metrics import as_radius, group_sums
+from ..distances.nearest import nearest
+from ..distances.pairwise import between, distance_matrix
 from .limits import Limits, fits, spend
 from .result import Outcome
 from .sample import Sample
@@ -34,7 +45,7 @@ class Cover(NamedTuple):
 class _Offer(NamedTuple):
     """The rows that a rank puts forward in a round."""
 
-    points: Array
+    points: Matrix
     positions: Array
     distances: Array  # to the picks so far
     centrality: Array
@@ -44,7 +55,7 @@ class _Offer(NamedTuple):
     @classmethod
     def join(cls, offers: list["_Offer"]) -> "_Offer":
         return cls(
-            np.concatenate([offer.points for offer in offers]),
+            stacked([offer.points for offer in offers]),
             np.concatenate([offer.positions for offer in offers]),
             np.concatenate([offer.distances for offer in offers]),
             np.concatenate([offer.centrality for offer in offers]),
@@ -53,10 +64,12 @@ class _Offer(NamedTuple):
         )
 
 
-def farthest_first(rows: Sample, limits: Limits, metric: str, ranks: Ranks) -> Cover:
-    begin_stage("picking", until=0.9)
+def farthest_first(
+    rows: Sample, limits: Limits, metric: str, ranks: Ranks, included: Points | None = None
+) -> Cover:
+    """`included` are picks that the rows' `held_distances` count only within their classes."""
     cover = Cover(np.zeros(0, np.int64), np.full(len(rows), -1), rows.held_distances.copy())
-    centrality = _centrality(rows, metric)
+    centrality = _centrality(rows, len(limits.room().quotas), metric, ranks)
     is_open = rows.tags.weights > 0
     while True:
         is_open &= limits.admits(rows.tags) & (cover.distances > 0)
@@ -65,20 +78,32 @@ def farthest_first(rows: Sample, limits: Limits, metric: str, ranks: Ranks) -> C
         if not len(offer.positions):
             return cover
         points = to_device_of(offer.points, rows.points)
-        if (offer.distances == np.inf).any():
-            new = _first_picks(offer, limits)
+        offered = Sample.of_points(points, offer.tags, offer.positions)
+        unserved = np.flatnonzero(offer.distances == np.inf)
+        if len(unserved):
+            central = _most_central(unserved, offer.tags.classes, offer.centrality)
+            picks = _first_picks(offered[central], limits, metric, included)
         else:
-            new = _farthest_picks(offer, distance_matrix(points, points, metric), limits)
-        picks = Sample.of_points(take(points, new), offer.tags[new], offer.positions[new])
+            picks = offered[_farthest_picks(offer, distance_matrix(points, points, metric), limits)]
         cover = _extended(cover, rows, picks, metric)
         limits = limits.after(picks.tags)
 
 
-def _centrality(rows: Sample, metric: str) -> Array:
-    """Less is nearer the middle of all rows."""
+def _centrality(rows: Sample, class_count: int, metric: str, ranks: Ranks) -> Array:
+    """Each row's distance to its class's mean; or without features, to its class's farthest row."""
+    weights, classes = rows.tags.weights, rows.tags.classes
     if metric == "precomputed":
-        return on_host(rows.points[:, :-1].amax(1))
-    return from_origin(rows.points)
+        matrix, farthest = on_host(rows.points), np.zeros(len(rows))
+        columns = matrix[:, -1].astype(np.int64)
+        for span in spans(len(rows), _FARTHEST):
+            counts = (classes[span, None] == classes) & (weights > 0)
+            farthest[span] = matrix[span, columns].max(axis=1, where=counts, initial=0)
+        return farthest
+    mass = ranks.sum(np.bincount(classes, weights, class_count).astype(np.float64))
+    own_part = group_sums(rows.points, weights / mass.clip(TINY)[classes], classes, class_count)
+    means = to_device_of(sum(ranks.gather(own_part)), rows.points)
+    index = Index(means, np.arange(class_count), "euclidean", reach=1)
+    return index.search(rows.points, classes).first().distances
 
 
 def _most_central(at: Array, classes: Array, centrality: Array) -> Array:
@@ -99,10 +124,20 @@ def _offer(rows: Sample, at: Array, distances: Array, centrality: Array, ranks: 
     return _Offer(points, rows.positions[at], distances[at], centrality[at], rows.tags[at], rest)
 
 
-def _first_picks(offer: _Offer, limits: Limits) -> Array:
-    unserved = np.flatnonzero(offer.distances == np.inf)
-    central = _most_central(unserved, offer.tags.classes, offer.centrality)
-    return central[limits.in_order(offer.tags[central])]
+def _first_picks(central: Sample, limits: Limits, metric: str, included: Points | None) -> Sample:
+    """Of one row for each class: all if they fit, and otherwise those of farthest-first.
+
+    The classes without a pick are then near one that has.
+    """
+    if not limits.after(central.tags).is_exceeded:
+        return central
+    one_class = replace(central.tags, classes=np.zeros(len(central), np.int64))
+    rows = Sample.of_points(central.points, one_class)
+    if included is not None:
+        rows.held_distances = nearest(rows.points, included, 1, metric).first().distances
+    found = farthest_first(rows, replace(limits, quotas=None), metric, ALONE).positions
+    # Where all of them are copies of included rows, any will do.
+    return central[found if len(found) else limits.in_order(central.tags)]
 
 
 def _farthest_picks(offer: _Offer, matrix: Array, limits: Limits) -> Array:
@@ -127,11 +162,13 @@ def _extended(cover: Cover, rows: Sample, picks: Sample, metric: str) -> Cover:
     """The cover with these new picks, which may be rows of any rank."""
     index = Index(picks.points, picks.tags.classes, metric, reach=len(picks))
     found = index.search(rows.points, rows.tags.classes).first()
-    first_label = len(cover.positions)
-    labels = np.where(found.distances < cover.distances, first_label + found.places, cover.labels)
-    distances = np.minimum(cover.distances, found.distances)
-    # A pick serves itself at the distance 0, where a product may leave a rounding error.
-    for label, position in enumerate(picks.positions, first_label):
+    nearer = np.flatnonzero(found.distances < cover.distances)
+    labels, distances = cover.labels.copy(), cover.distances.copy()
+    labels[nearer] = len(cover.positions) + found.places[nearer]
+    # Rounding must not decide which of two rows is the farther.
+    distances[nearer] = between(rows.points, nearer, picks.points, found.places[nearer], metric)
+    # The diagonal of a precomputed matrix need not be 0, but no row is picked twice.
+    for label, position in enumerate(picks.positions, len(cover.positions)):
         at = np.searchsorted(rows.positions, position)
         if at < len(rows) and rows.positions[at] == position:
             labels[at], distances[at] = label, 0

@@ -12,6 +12,7 @@ from .._support.arrays import Array, ArrayLike
 from .._support.distributed import Ranks
 from .._support.inputs import integer, number
 from .._support.jit import borrowing, helper
+from .._support.labels import is_dict
 from .._support.messages import warn
 from .._support.precision import DOUBLE, most_meant, precision_of
 from ..constraints import Budget, Constraint, Partition, Polytope
@@ -165,6 +166,9 @@ def _read_total(budget: float, has_costs: bool) -> float:
 
 def _read_quotas(per_class: ArrayLike, sizes: dict[Hashable, float]) -> Array:
     """A `Partition` with one item for each class reads every form that `per_class` can have."""
+    if is_dict(per_class):  # JSON has turned its keys into strings if it was logged
+        logged = {name: per_class[str(name)] for name in sizes if str(name) in per_class}
+        per_class = logged | dict(per_class)
     form, limits = Partition(np.fromiter(sizes, object), per_class).linear_system(len(sizes))
     quotas = form.matrix.T @ limits
     if ((quotas > 0) & (quotas < 1)).any():

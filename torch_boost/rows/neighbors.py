@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._support.arrays import Array, on_host, take, to_device_of
+from .._support.arrays import Array, on_host, stacked, take, to_device_of
 from .._support.distributed import ALONE, Ranks
 from .._support.memory import require_memory
 from .._support.messages import begin_stage
@@ -43,7 +43,7 @@ def select_by_neighbors(
 ) -> Picks:
     count = limits.expected_count(source.tags)
     size = source.n if neighbors else sample_size(count, source.n)
-    require_room(size, source.width, count, neighbors)
+    require_room(size, source.entries_per_row, count, neighbors)
     begin_stage("sampling", until=0.05)
     sample = Sample.of(draw(source, size, limits.shares(), rng))
     task = Task(sample, sample, limits, count, source.space.metric)
@@ -149,7 +149,7 @@ class _GraphSearch:
         start = self.ranks.own_start(counts)
         places = np.full(sum(counts) + 1, -1, np.int32)  # the last is for "none was found"
         places[start : start + len(own)] = own
-        targets = to_device_of(np.concatenate(points), served.points)
+        targets = to_device_of(stacked(points), served.points)
         index = Index(targets, np.concatenate(classes), self.task.metric, REACH)
         found = index.search(served.points, served.tags.classes, count)
         return Nearest(places[found.places], self._scaled(found.distances))

@@ -31,9 +31,11 @@ def select_in_passes(
 
     servers = proven = None
     if method is Method.K_CENTER:
+        begin_stage("picking", until=0.9)
         sample = Sample.of(distinct)
-        cover = farthest_first(sample, limits, job.metric, ranks)
-        proven = proven_radius(sample, cover, limits, job.metric, ranks)
+        held = source.as_points(included.raw) if len(included) else None
+        cover = farthest_first(sample, limits, source.space.metric, ranks, held)
+        proven = proven_radius(sample, cover, limits, source.space.metric, ranks)
         chosen = distinct.fetch(cover.positions, ranks)
         if origin is Origin.MATRIX and distinct.n == source.n:  # it has served every row
             servers = np.r_[cover.positions, -1][cover.labels]

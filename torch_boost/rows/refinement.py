@@ -21,7 +21,7 @@ def refine(source: Source, picks: Picks, rounds: int, ranks: Ranks) -> Picks:
 
     The new row is one of those that it serves, and costs no more.
     """
-    if not (len(picks) and source.space.has_means):
+    if not (len(picks) and source.space.has_means) or source.stays_sparse:
         return picks
     for _ in range(rounds):
         picks, is_worthwhile = _refine_once(source, picks, ranks)

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
-from .._support.arrays import Array, take
+from .._support.arrays import Array, Points, take
 from .._support.distributed import Ranks
 from ..distances.metrics import LARGEST_COSINE_DISTANCE, as_radius, from_origin, rbf_scale
 from ..distances.nearest import Nearest
@@ -37,7 +36,7 @@ class Outcome:
 
 
 def serve(
-    source: Source, centres: Tensor, classes: Array, reach: int = EXACT_UP_TO, exactly: bool = False
+    source: Source, centres: Points, classes: Array, reach: int = EXACT_UP_TO, exactly: bool = False
 ) -> Nearest:
     """Each row's nearest centre of its own class; or −1, where a held row is as near.
 
@@ -50,7 +49,7 @@ def serve(
         points = source.points(span)
         found = index.search(points, source.tags.classes[span]).first()
         places[span], distances[span] = found
-        if exactly and len(centres):
+        if exactly and centres.shape[0]:
             measured = paired(points, take(centres, found.places.clip(0)), metric)
             distances[span] = np.where(found.places >= 0, measured, found.distances)
     return Nearest(np.where(distances < held, places, -1), np.minimum(distances, held))
@@ -103,7 +102,7 @@ def _ceiling(extent: float, metric: str) -> float:
     return 2 * extent if metric == "manhattan" else 2**2 * extent
 
 
-def _with_orphans(labels: Array, source: Source, picks: Picks, centres: Tensor) -> Array:
+def _with_orphans(labels: Array, source: Source, picks: Picks, centres: Points) -> Array:
     """A class without a pick has no weight to give, but its rows still have a nearest pick."""
     orphans = np.flatnonzero(~np.isin(source.tags.classes, picks.tags.classes))
     if not len(orphans) or not len(picks):
@@ -114,14 +113,14 @@ def _with_orphans(labels: Array, source: Source, picks: Picks, centres: Tensor) 
     return places
 
 
-def _measure(source: Source, centres: Tensor, places: Array) -> tuple[Array, float]:
+def _measure(source: Source, centres: Points, places: Array) -> tuple[Array, float]:
     """In one pass: each row's distance to its centre, and the greatest distance from 0."""
     metric = source.space.metric
     distances, extent = source.held_distances.copy(), 0.0
     for span in source.spans():
         points = source.points(span)
         extent = max(extent, float(from_origin(points, metric).max()))
-        if len(centres):
+        if centres.shape[0]:
             measured = paired(points, take(centres, places[span].clip(0)), metric)
             distances[span] = np.where(places[span] >= 0, measured, distances[span])
     distances[source.tags.weights == 0] = 0

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from .._support.arrays import TINY, Array, take
+from .._support.arrays import TINY, Array, Points, take
 from .._support.memory import require_memory
-from ..distances.metrics import from_origin
 from .limits import Limits
 from .source import Source
 from .tags import Tags
@@ -23,23 +21,25 @@ _BY_WEIGHT, _EVENLY, _BY_DISTANCE = 0.6, 0.3, 0.1
 class Sample:
     """`positions` and `held_distances` are as in a `Source`."""
 
-    points: Tensor
+    points: Points
     positions: Array
     tags: Tags
     held_distances: Array
 
     @classmethod
     def of(cls, source: Source) -> "Sample":
-        size = source.n * source.width * source.space.centre.itemsize
+        size = source.n * source.entries_per_row * source.space.centre.itemsize
         advice = "use fewer columns, or partial_fit or fit_shards"
         require_memory(_COPY_OVERHEAD * size, f"a copy of {source.n} rows of X", advice)
         return cls(source.all_points(), source.positions, source.tags, source.held_distances)
 
     @classmethod
-    def of_points(cls, points: Tensor, tags: Tags, positions: Array | None = None) -> "Sample":
+    def of_points(cls, points: Points, tags: Tags, positions: Array | None = None) -> "Sample":
         """With nothing held. By default the points are numbered from 0."""
-        positions = np.arange(len(points)) if positions is None else positions
-        return cls(points, positions, tags, np.full(len(points), np.inf))
+        n = points.shape[0]
+        return cls(
+            points, np.arange(n) if positions is None else positions, tags, np.full(n, np.inf)
+        )
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -70,12 +70,13 @@ class Task(NamedTuple):
 def draw(source: Source, size: float, shares: Array, rng: np.random.Generator) -> Source:
     """About `size` rows, of which each class has at least its entry of `shares`.
 
-    Far rows are likelier, so that no outlier is missed.
+    Rows far from those held, or else from the middle, are likelier, so that no outlier is missed.
     """
     if source.n <= size:
         return source
-    radii = np.concatenate([from_origin(source.points(span)) for span in source.spans()])
-    at, weights = _draw(source.tags, radii.astype(np.float64), size, shares, rng)
+    held = source.held_distances
+    radii = np.where(held < np.inf, held, source.from_middle())
+    at, weights = _draw(source.tags, radii, size, shares, rng)
     part = source.part(at)
     part.tags.weights = weights
     return part

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._support.arrays import Array, take
+from .._support.arrays import Array, Points, take
 from ..distances.nearest import Nearest, nearest
 from . import kmeans
 from .tags import by_key
@@ -30,21 +30,22 @@ class Index:
     """Each point is compared with about `reach` targets of its class, or all if there are no more.
 
     Those are the members of the k-means cells that the points of its own cell lie nearest to.
+    Sparse rows do not gather in cells, so they are compared with all.
     """
 
-    def __init__(self, targets: Tensor, classes: Array, metric: str, reach: int) -> None:
+    def __init__(self, targets: Points, classes: Array, metric: str, reach: int) -> None:
         self._targets, self._metric, self._reach = targets, metric, reach
         self._members = dict(by_key(classes))
         self._cells = {
             label: self._split(members)
             for label, members in self._members.items()
-            if len(members) > reach
+            if len(members) > reach and isinstance(targets, Tensor)
         }
 
-    def search(self, points: Tensor, classes: Array, count: int = 1) -> Nearest:
+    def search(self, points: Points, classes: Array, count: int = 1) -> Nearest:
         """Each point's `count` nearest targets and their distances, or −1 and inf."""
-        places = np.full((len(points), count), -1, np.int32)
-        distances = np.full(places.shape, np.inf, f"f{points.element_size()}")
+        places = np.full((len(classes), count), -1, np.int32)
+        distances = np.full(places.shape, np.inf, f"f{points.dtype.itemsize}")
         for group, compared in self._comparisons(points, classes):
             found = nearest(
                 _part(points, group), take(self._targets, compared), count, self._metric
@@ -62,7 +63,7 @@ class Index:
         cells = dict(by_key(kmeans.assign(_part(self._targets, members), centres).places))
         return _Cells(take(centres, np.array([*cells])), [members[at] for at in cells.values()])
 
-    def _comparisons(self, points: Tensor, classes: Array) -> Iterator[tuple[Array, Array]]:
+    def _comparisons(self, points: Points, classes: Array) -> Iterator[tuple[Array, Array]]:
         """Groups of points, each with the targets to compare them with."""
         for label, group in by_key(classes):
             if label in self._cells:
@@ -87,6 +88,6 @@ class Index:
             yield at, np.concatenate([cells.members[other] for other in in_reach])
 
 
-def _part(points: Tensor, at: Array) -> Tensor:
+def _part(points: Points, at: Array) -> Points:
     """The rows at these sorted places, without a copy if that is all of them."""
-    return points if len(at) == len(points) else take(points, at)
+    return points if len(at) == points.shape[0] else take(points, at)

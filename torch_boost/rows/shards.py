@@ -18,7 +18,7 @@ from .neighbors import choose_on_graph, require_room, rounds, sample_size
 from .refinement import refine
 from .sample import Sample, Task, draw
 from .source import Picks, Source
-from .space import fingerprints
+from .space import Extent, Space, fingerprints
 from .stream import Summary
 from .tags import Classes, RowArguments, Tags, read_tags
 
@@ -46,18 +46,14 @@ class _Report(NamedTuple):
     classes: Classes
     has_costs: bool
     cost: float
-    settings: str
 
 
-def read_shard(
-    X: ArrayLike, arguments: RowArguments, metric: str, settings: str, ranks: GroupRanks
-) -> Shard:
-    """`settings` must be the same on all ranks."""
+def read_shard(X: ArrayLike, arguments: RowArguments, metric: str, ranks: GroupRanks) -> Shard:
     n, width = shape_of(X, "X") if count_rows(X) else (0, 0)
     tags, own_classes = read_tags(X, n, arguments)
     has_costs = arguments.costs is not None
     reports = ranks.gather(
-        _Report(n, width, labels_of(X, -1), own_classes, has_costs, tags.finite_cost(), settings)
+        _Report(n, width, labels_of(X, -1), own_classes, has_costs, tags.finite_cost())
     )
     model = _first_with_rows(reports)
     classes = Classes()
@@ -68,9 +64,8 @@ def read_shard(
     X = aligned(X, model.columns, "X", axis=-1) if n else np.zeros((0, model.width), np.float32)
     sizes = [report.rows for report in reports]
     source = Source(X, tags, metric, start=ranks.own_start(sizes))
-    # All ranks take the largest shard's space, in the widest dtype that any of them needs.
-    shared = ranks.gather(source.space)[np.argmax(sizes)]
-    source.space = max(ranks.gather(source.fitted(shared)), key=lambda each: each.centre.itemsize)
+    extents = [extent for extent, size in zip(ranks.gather(source.extent), sizes) if size]
+    source.space = Space.around(metric, Extent.join(extents))
     cost = sum(report.cost for report in reports) if model.has_costs else None
     return Shard(source, classes, cost, np.cumsum([0, *sizes]))
 
@@ -80,11 +75,17 @@ def _first_with_rows(reports: list[_Report]) -> _Report:
     with_rows = [report for report in reports if report.rows]
     if not with_rows:
         raise ValueError("X has no rows on any rank")
-    settings = {report.settings for report in reports}
-    layouts = {(report.width, report.has_costs) for report in with_rows}
-    if len(settings) > 1 or len(layouts) > 1:
-        raise ValueError("the ranks differ in the selector's arguments, costs or X's columns")
+    if len({(report.width, report.has_costs) for report in with_rows}) > 1:
+        raise ValueError("the ranks differ in X's columns, or in whether they have costs")
     return with_rows[0]
+
+
+def require_same_job(job: Job, ranks: GroupRanks) -> None:
+    """The arguments are compared by what they mean, so a dict's order does not count."""
+    quotas = None if job.limits.quotas is None else tuple(job.limits.quotas)
+    own = job.objective, job.metric, float(job.effort), job.limits.total, quotas
+    if len(set(ranks.gather(own))) > 1:
+        raise ValueError("the ranks differ in the selector's arguments")
 
 
 def select_by_summaries(

@@ -10,19 +10,31 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, Matrix, first_true, spans, take
+from .._support.arrays import (
+    Array,
+    ArrayLike,
+    Matrix,
+    Points,
+    Sparse,
+    first_true,
+    spans,
+    stacked,
+    take,
+    to_numpy,
+)
 from .._support.distributed import Ranks
 from .._support.inputs import as_checked_csr, as_csr, as_floats, is_sparse
 from .._support.labels import is_pandas
 from .._support.messages import tick
-from .space import Space, fingerprints, from_numpy
+from ..distances.metrics import entries_per_row, from_origin
+from ..distances.pairwise import paired
+from .space import Extent, Space, as_exact_tensor, fingerprints
 from .tags import Tags
 
 _BLOCK = 2**22  # entries that are read at a time
-_SAMPLE_ROWS = 255  # about so many show where the rows lie, and which precision they need
+_SAMPLE_ROWS = 255  # about so many show where the middle of the rows is
 # A sparse matrix with more columns than this, and more than a few blocks, is not made dense.
 _WIDEST, _MOST_DENSE_BLOCKS = 4096, 8
-_DIRECTIONS = 256  # that are kept of it
 
 
 @dataclass
@@ -30,7 +42,7 @@ class Picks:
     """Some rows: their positions, their values as given, and their tags."""
 
     positions: Array
-    raw: Array
+    raw: Matrix
     tags: Tags
 
     @classmethod
@@ -38,7 +50,7 @@ class Picks:
         parts = [part for part in parts if len(part)] or parts[:1]  # an empty one has any dtype
         return cls(
             np.concatenate([part.positions for part in parts]),
-            np.concatenate([part.raw for part in parts]),
+            stacked([part.raw for part in parts]),
             Tags.join([part.tags for part in parts]),
         )
 
@@ -57,6 +69,8 @@ class Source:
         held_distances: from each row to the nearest that is held already; inf if there is none.
         fingerprints: a hash of each row, which its copies share.
         is_whole: whether these are all rows of `matrix`, and not a part of them.
+        stays_sparse: whether the points are sparse; otherwise they are tensors.
+        entries_per_row: how many a point holds in memory.
     """
 
     def __init__(
@@ -67,34 +81,40 @@ class Source:
         space: Space | None = None,
         start: int = 0,
         name: str = "X",
+        stays_sparse: bool = False,
     ) -> None:
-        self.matrix = readable(X)
+        self.matrix = _as_checked_csr(X, name) if stays_sparse else readable(X, name)
+        self.stays_sparse = stays_sparse
         self.n, self.width = self.matrix.shape
+        self.entries_per_row = entries_per_row(self.matrix) if stays_sparse else self.width
         self.device = self.matrix.device if isinstance(self.matrix, Tensor) else torch.device("cpu")
         self.tags = tags
         self.positions = start + np.arange(self.n)
         self.held_distances = np.full(self.n, np.inf)
         self.is_whole = True
         self._start = start
-        self._scan(name)
-        self.space = self.fitted(space or Space.around(metric, self._sample))
+        self.space = Space(metric, np.zeros(0))  # which moves nothing
+        if stays_sparse:
+            self.fingerprints = fingerprints(self.matrix)
+        elif metric == "precomputed":
+            self.fingerprints = self.positions
+        else:
+            self._scan(name)
+            self.space = space.fitted(self.extent) if space else Space.around(metric, self.extent)
 
     def _scan(self, name: str) -> None:
-        """In one pass: refuse NaN, hash each row, and keep a sample and the largest entry."""
+        """In one pass: refuse NaN, hash each row, and find the extent and the middle of all."""
         self.fingerprints = np.empty(self.n, np.int64)
-        self._largest = 0.0
-        every, samples = self.n // _SAMPLE_ROWS + 1, []
+        every, samples, extents = self.n // _SAMPLE_ROWS + 1, [], []
         for span in self.spans():
-            block = self._read(span)
-            self._largest = max(self._largest, _largest_entry(block, span.start, name))
-            self.fingerprints[span] = fingerprints(_for_hashing(block))
+            block = as_exact_tensor(self._read(span))
+            extents.append(_checked_extent(block, span.start, name))
+            self.fingerprints[span] = fingerprints(block)
             first = -span.start % every  # the block's first row at a multiple of `every`
-            samples.append(_as_array(block[first::every]).copy())
-        self._sample = np.concatenate(samples) if samples else np.zeros((1, self.width), np.float32)
-
-    def fitted(self, space: Space) -> Space:
-        """`space`, in double precision if these rows need that."""
-        return space.fitted(self._sample, self._largest)
+            samples.append(to_numpy(block[first::every]).copy())
+        zeros = np.zeros((1, self.width))
+        self.extent = Extent.join(extents or [Extent.of(torch.from_numpy(zeros))])
+        self._middle = np.median(np.concatenate(samples or [zeros]), axis=0, keepdims=True)
 
     def part(self, at: Array, tags: Tags | None = None) -> "Source":
         """The rows at these sorted places, which share the matrix."""
@@ -117,23 +137,34 @@ class Source:
 
     def spans(self, blocks: int = 1) -> Iterator[slice]:
         """The rows, so many blocks at a time."""
-        return spans(self.n, max(blocks * _BLOCK // self.width, 1))
+        return spans(self.n, max(blocks * _BLOCK // self.entries_per_row, 1))
 
-    def points(self, at: Array | slice) -> Tensor:
+    def points(self, at: Array | slice) -> Points:
         return self.space.place(self._read(at))
 
-    def all_points(self) -> Tensor:
+    def all_points(self) -> Points:
+        if self.stays_sparse:
+            return self.points(slice(0, self.n))
         no_points = self.points(slice(0, 0))
         points = no_points.new_empty(self.n, no_points.shape[1])
         for span in self.spans():
             points[span] = self.points(span)
         return points
 
-    def as_points(self, raw: Array) -> Tensor:
+    def from_middle(self) -> Array:
+        """Each row's squared distance from the middle of all, which for sparse rows is 0."""
+        if self.stays_sparse:
+            return from_origin(self.all_points())
+        middle = self.as_points(self._middle)
+        return np.concatenate([paired(self.points(span), middle) for span in self.spans()])
+
+    def as_points(self, raw: Matrix) -> Points:
         """Rows from anywhere, as points with the dtype and device of this source's."""
         return self.alike(self.space.place(raw))
 
-    def alike(self, points: Tensor) -> Tensor:
+    def alike(self, points: Points) -> Points:
+        if self.stays_sparse:
+            return points
         return points.to(self.points(slice(0, 0)).dtype).to(self.device)
 
     def picks(self, at: Array) -> Picks:
@@ -144,16 +175,16 @@ class Source:
         own = self.picks(np.flatnonzero(np.isin(self.positions, positions)))
         return Picks.join(ranks.gather(own))
 
-    def _read(self, at: Array | slice) -> Array | Tensor:
+    def _read(self, at: Array | slice) -> Matrix | Tensor:
         tick()
         is_direct = self.is_whole and isinstance(at, slice)
         in_matrix = at if is_direct else self.positions[at] - self._start
-        return read_rows(self.matrix, in_matrix, dense=True)
+        return read_rows(self.matrix, in_matrix, dense=not self.stays_sparse)
 
 
-def readable(X: ArrayLike) -> ArrayLike:
+def readable(X: ArrayLike, name: str = "X") -> ArrayLike:
     """X as it is, if its rows can be read a block at a time."""
-    if is_pandas(X) and hasattr(X, "sparse"):
+    if _is_sparse_table(X):
         X = X.sparse.to_coo()
     if is_sparse(X):
         return as_csr(X)
@@ -161,7 +192,16 @@ def readable(X: ArrayLike) -> ArrayLike:
         return X.detach()
     is_array = isinstance(getattr(X, "dtype", None), np.dtype) and X.dtype.kind in "biuf"
     needs_checks = is_pandas(X) or np.ma.isMaskedArray(X)
-    return X if is_array and hasattr(X, "__getitem__") and not needs_checks else as_floats(X, "X")
+    return X if is_array and hasattr(X, "__getitem__") and not needs_checks else as_floats(X, name)
+
+
+def _is_sparse_table(X: ArrayLike) -> bool:
+    return is_pandas(X) and hasattr(X, "sparse")
+
+
+def _as_checked_csr(X: ArrayLike, name: str) -> Sparse:
+    matrix = readable(X, name)
+    return as_checked_csr(matrix if sp.issparse(matrix) else as_floats(matrix, name), name)
 
 
 def read_rows(matrix: ArrayLike, at: Array | slice, dense: bool = False) -> ArrayLike:
@@ -183,40 +223,20 @@ def read_rows(matrix: ArrayLike, at: Array | slice, dense: bool = False) -> Arra
     return rows
 
 
-def _as_array(rows: Array | Tensor) -> Array:
+def _as_array(rows: Matrix | Tensor) -> Matrix:
     return as_floats(rows, "X") if isinstance(rows, Tensor) else rows
 
 
-def _for_hashing(rows: Array | Tensor) -> Tensor:
-    """In a float dtype that tells all the values apart."""
-    if isinstance(rows, Tensor):
-        return rows if rows.dtype == torch.float64 else rows.float()
-    return from_numpy(rows)
-
-
-def _largest_entry(block: Array | Tensor, start: int, name: str) -> float:
-    largest = max(float(block.max()), -float(block.min()))
-    if not np.isfinite(largest):
-        row, column = first_true(~np.isfinite(_as_array(block)))
+def _checked_extent(block: Tensor, start: int, name: str) -> Extent:
+    extent = Extent.of(block)
+    if not np.isfinite(extent.largest):
+        row, column = first_true(~np.isfinite(to_numpy(block)))
         raise ValueError(f"{name} has NaN or inf at row {start + row}, column {column}")
-    return largest
+    return extent
 
 
 def is_too_wide(X: ArrayLike) -> bool:
     """Whether X is sparse, and its rows could not be made dense."""
-    if not is_sparse(X):
+    if not (is_sparse(X) or _is_sparse_table(X)):
         return False
     return X.shape[1] > _WIDEST and math.prod(X.shape) > _MOST_DENSE_BLOCKS * _BLOCK
-
-
-def narrowed(X: ArrayLike, metric: str, seed: int) -> Matrix:
-    """X without its empty columns, or if still too wide, as its leading singular directions."""
-    from sklearn.decomposition import TruncatedSVD
-    from sklearn.preprocessing import normalize
-
-    matrix = as_checked_csr(X, "X")
-    matrix = normalize(matrix) if metric == "cosine" else matrix
-    matrix = matrix[:, np.unique(matrix.indices)] if matrix.nnz else matrix[:, :1]
-    if matrix.shape[1] <= _WIDEST or metric == "jaccard":
-        return matrix
-    return TruncatedSVD(min(_DIRECTIONS, X.shape[0]), random_state=seed).fit_transform(matrix)

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._support.arrays import ArrayLike, first_true
-from ..._support.inputs import as_csr, as_floats, as_tensor, shape_of
+from ..._support.inputs import as_csr, as_data, as_floats, shape_of
 from ..._support.labels import Labels, aligned, labels_of
 from ..matrix import read_data, require_dense_fits
 
@@ -36,7 +36,7 @@ def read_dense(value: ArrayLike, name: str, length: int, labels: Labels | None) 
 def read_sums(value: ArrayLike, name: str, length: int, labels: Labels | None) -> Tensor:
     """A vector of `length` entries. One number will do for a single entry."""
     is_number = np.isscalar(value) or getattr(value, "shape", None) == ()
-    sums = read_dense(as_tensor(value, name)[None] if is_number else value, name, length, labels)
+    sums = read_dense(as_data(value, name)[None] if is_number else value, name, length, labels)
     if sums.ndim != 1:
         raise ValueError(f"{name} must be a vector, got shape {tuple(sums.shape)}")
     return sums
