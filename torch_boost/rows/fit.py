@@ -9,11 +9,12 @@ from .._support.labels import aligned, labels_of
 from .._support.memory import require_memory
 from .._support.messages import Stages, begin_stage
 from .exact import select_exactly
-from .job import Job, Method, Origin
-from .neighbors import require_room, sample_size
+from .job import Job, Method
+from .neighbors import require_room
 from .passes import select_in_passes
 from .precomputed import as_distances
 from .result import Outcome, serve
+from .sampled import sample_size
 from .source import Source, is_too_wide
 from .tags import Tags
 
@@ -27,7 +28,7 @@ def fit(job: Job, X: ArrayLike, include: Array, given: ArrayLike) -> Outcome:
     if left.is_exceeded:
         raise ValueError("include has more rows than the budget or a quota allows")
     picks = left.expected_count(job.tags)
-    method = job.method(Origin.MATRIX, rows=n, picks=picks)
+    method = job.method(n)
     if method is Method.EXACT:
         source = _read(job, X, given) if job.has_features else None
         return select_exactly(job, X, source, include, given)
@@ -42,7 +43,7 @@ def _refuse_before_reading(method: Method, n: int, width: int, picks: int) -> No
     if method is Method.K_CENTER:
         size = _K_CENTER_BYTES * n * width
         require_memory(size, "k-center on X", "use partial_fit or fit_shards")
-    elif method is Method.GRAPH:
+    else:
         require_room(sample_size(picks, n), width, picks)
 
 

@@ -17,23 +17,12 @@ from .tags import Tags
 _BY_DISTANCE = ("facility_location", "k_center")
 _OBJECTIVES = (*_BY_DISTANCE, "feature_based")
 _WHOLE_MATRIX_UP_TO = 4_000  # rows, whose whole matrix of similarities takes 128 MB
-FEW_PICKS = 200  # up to here `select` among k-means' rows is worth its time
-SMALL_SUMMARY = 3_000  # rows; the least size of a summary, on which `select` is still quick
 
 
 class Method(enum.Enum):
     EXACT = "`select` on the objective of all rows"
     K_CENTER = "farthest-first"
-    CANDIDATES = "`select` among a few thousand candidates"
-    GRAPH = "greedy and swaps on a graph of near neighbours"
-
-
-class Origin(enum.Enum):
-    """Where the rows are."""
-
-    MATRIX = enum.auto()
-    SUMMARY = enum.auto()  # of a stream, or of all shards
-    SHARDS = enum.auto()
+    SAMPLED = "a choice for a sample, which passes over all rows refine"
 
 
 @dataclass
@@ -78,17 +67,11 @@ class Job:
         """`neighbors` where that is a number; None for "auto" too."""
         return self.neighbors if isinstance(self.neighbors, int) else None
 
-    def method(self, origin: Origin, *, rows: int, picks: int) -> Method:
-        """The method that picks about `picks` of so many rows."""
+    def method(self, rows: int) -> Method:
+        """The method for one matrix of so many rows."""
         if self.is_k_center:
             return Method.K_CENTER
-        if origin is Origin.MATRIX and self._is_exact(rows):
-            return Method.EXACT
-        if origin is Origin.MATRIX and self.neighbors != "auto":
-            return Method.GRAPH
-        if origin is Origin.SUMMARY and rows <= SMALL_SUMMARY:
-            return Method.CANDIDATES
-        return Method.CANDIDATES if picks <= FEW_PICKS else Method.GRAPH
+        return Method.EXACT if self._is_exact(rows) else Method.SAMPLED
 
     def _is_exact(self, rows: int) -> bool:
         if not self.has_features or self.neighbors is None:

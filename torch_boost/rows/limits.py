@@ -102,6 +102,11 @@ class Limits:
             quotas = quotas - np.bincount(taken.classes, minlength=len(quotas))
         return Limits(total, quotas, self.has_costs)
 
+    def times(self, factor: int) -> "Limits":
+        total = None if self.total is None else factor * self.total
+        quotas = None if self.quotas is None else factor * self.quotas
+        return Limits(total, quotas, self.has_costs)
+
     def room(self) -> Room:
         total = np.inf if self.total is None else self.total * (1 + _SUM_ROUNDING)
         quotas = [np.inf] if self.quotas is None else self.quotas

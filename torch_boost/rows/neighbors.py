@@ -1,4 +1,4 @@
-"""Many picks: greedy on a graph of near neighbours, on one rank or several.
+"""Greedy on a graph of near neighbours, on one rank or several.
 
 The graph knows only a row's nearest candidates. So greedy runs in phases, between which every row
 learns its true distance to the picks so far, those of other ranks included. Swaps follow.
@@ -9,27 +9,21 @@ import math
 import numpy as np
 
 from .._support.arrays import Array, on_host, stacked, take, to_device_of
-from .._support.distributed import ALONE, Ranks
+from .._support.distributed import Ranks
 from .._support.memory import require_memory
 from .._support.messages import begin_stage
 from ..distances.metrics import from_origin, rbf_scale
 from ..distances.nearest import Nearest
 from .graph import Graph, greedy
-from .limits import Limits
-from .refinement import refine
-from .sample import Sample, Task, draw
+from .sample import Task
 from .search import REACH, Index
-from .source import Picks, Source
 from .swaps import swapped
 
-# In many dimensions the best picks are rare central rows, which a small sample would miss. So it
-# has some rows for each pick, and also a part of all rows, within limits.
-_ROWS_PER_PICK = 20
-_SAMPLED_PART, _LEAST_SAMPLE, _MOST_SAMPLE = 5, 30_000, 200_000
 _REACH_PER_NEIGHBOR = 10  # candidates that a row is compared with, if that is more than `REACH`
 _PAIRS = 3e8  # that one unit of effort may compare, if that is more
 _PICKS_IN_SIGHT = 3  # a row's neighbours hold about this many picks in the end
 _LEAST_NEIGHBORS, _MOST_NEIGHBORS = 12, 200
+MOST_PER_PICK = _MOST_NEIGHBORS / _PICKS_IN_SIGHT  # candidates; with more, a row sees too few picks
 _PHASES = (1 / 16, 1 / 4, 1 / 2)  # the shares of the picks at which they end
 # A rank may deserve more than its share of a phase, but not all of them can offer everything.
 _OFFERED_SHARES, _EXTRA_OFFERS = 3, 8
@@ -38,42 +32,28 @@ _BYTES_PER_COLUMN, _BYTES_PER_EDGE, _BYTES_PER_ROW = 4, 24, 100
 _CEILING = 4  # times the greatest distance from the centre; no two rows are further apart
 
 
-def select_by_neighbors(
-    source: Source, limits: Limits, effort: float, rng: np.random.Generator, neighbors: int | None
-) -> Picks:
-    count = limits.expected_count(source.tags)
-    size = source.n if neighbors else sample_size(count, source.n)
-    require_room(size, source.entries_per_row, count, neighbors)
-    begin_stage("sampling", until=0.05)
-    sample = Sample.of(draw(source, size, limits.shares(), rng))
-    task = Task(sample, sample, limits, count, source.space.metric)
-    picks = source.fetch(sample.positions[choose_on_graph(task, effort, ALONE, neighbors)], ALONE)
-    has_unseen_rows = len(sample) < source.n  # only those can do better than the swaps did
-    del sample, task
-    begin_stage("refining", until=0.8)
-    return refine(source, picks, rounds(effort) if has_unseen_rows else 0, ALONE)
-
-
-def sample_size(picks: int, rows: int) -> int:
-    part = min(max(rows // _SAMPLED_PART, _LEAST_SAMPLE), _MOST_SAMPLE)
-    return min(max(_ROWS_PER_PICK * picks, part), rows)
-
-
 def rounds(effort: float) -> int:
     """Of swaps, and of refinement."""
     return math.ceil(_ROUNDS * effort**0.5)
 
 
 def require_room(rows: int, width: int, picks: int, neighbors: int | None = None) -> None:
-    edges = neighbors or _neighbors(rows, picks)
+    edges = neighbors or _neighbors(rows / picks)
     size = rows * (_BYTES_PER_COLUMN * width + _BYTES_PER_EDGE * edges + _BYTES_PER_ROW)
     what = f"choosing {picks} of {rows} rows"
     require_memory(size, what, "use fewer columns, or spread the rows over ranks with fit_shards")
 
 
-def _neighbors(candidates: int, picks: int) -> int:
-    wanted = _PICKS_IN_SIGHT * candidates / picks
-    return int(np.clip(wanted, _LEAST_NEIGHBORS, _MOST_NEIGHBORS))
+def rows_per_pick(task: Task, ranks: Ranks) -> float:
+    """The candidates for each pick; in the usual candidate's class, if its quota leaves more."""
+    quotas = task.limits.room().quotas
+    sizes = ranks.sum(np.bincount(task.candidates.tags.classes, minlength=len(quotas)))
+    in_class = np.divide(sizes, quotas, out=np.zeros(len(quotas)), where=quotas >= 1)
+    return max(sizes.sum() / task.picks, sizes @ in_class / max(sizes.sum(), 1))
+
+
+def _neighbors(rows_per_pick: float) -> int:
+    return int(np.clip(_PICKS_IN_SIGHT * rows_per_pick, _LEAST_NEIGHBORS, _MOST_NEIGHBORS))
 
 
 def choose_on_graph(task: Task, effort: float, ranks: Ranks, neighbors: int | None = None) -> Array:
@@ -82,7 +62,7 @@ def choose_on_graph(task: Task, effort: float, ranks: Ranks, neighbors: int | No
     all_candidates = int(ranks.total(len(task.candidates)))
     task = task._replace(picks=max(min(task.picks, all_candidates), 1))
     search = _GraphSearch(task, ranks)
-    graph = search.graph(neighbors or _neighbors(all_candidates, task.picks), effort)
+    graph = search.graph(neighbors or _neighbors(rows_per_pick(task, ranks)), effort)
     begin_stage("picking", until=0.6)
     picks = search.in_phases(graph)
     if not rounds(effort):

@@ -3,17 +3,15 @@
 import numpy as np
 
 from .._support.arrays import Array
-from .._support.distributed import GroupRanks, Ranks
+from .._support.distributed import ALONE, GroupRanks, Ranks
 from .._support.messages import begin_stage
-from .job import Job, Method, Origin
+from .job import Job
 from .k_center import farthest_first, proven_radius, with_radius
-from .limits import Limits
-from .neighbors import select_by_neighbors
 from .refinement import filled
 from .result import Outcome, assess, serve
 from .sample import Sample
 from .sampled import select_sampled
-from .shards import select_by_regions, select_by_summaries
+from .shards import select_from_shards
 from .source import Picks, Source
 
 
@@ -25,24 +23,23 @@ def select_in_passes(
     limits = job.limits.after(included.tags)
     others = _without(source, include, included)
     distinct = others.distinct()
-    count = max(ranks.gather(limits.expected_count(distinct.tags) if distinct.n else 1))
-    origin = Origin.SHARDS if isinstance(ranks, GroupRanks) else Origin.MATRIX
-    method = job.method(origin, rows=source.n, picks=count)
 
     servers = proven = None
-    if method is Method.K_CENTER:
+    if job.is_k_center:
         begin_stage("picking", until=0.9)
         sample = Sample.of(distinct)
         held = source.as_points(included.raw) if len(included) else None
         cover = farthest_first(sample, limits, source.space.metric, ranks, held)
         proven = proven_radius(sample, cover, limits, source.space.metric, ranks)
         chosen = distinct.fetch(cover.positions, ranks)
-        if origin is Origin.MATRIX and distinct.n == source.n:  # it has served every row
+        if ranks is ALONE and distinct.n == source.n:  # it has served every row
             servers = np.r_[cover.positions, -1][cover.labels]
     elif isinstance(ranks, GroupRanks):
-        chosen = _from_shards(method, job, distinct, count, rng, ranks)
+        chosen = select_from_shards(distinct, job, rng, ranks)
+    elif limits.admits(distinct.tags).any() and distinct.tags.weights.any():
+        chosen = select_sampled(distinct, limits, job, rng)
     else:
-        chosen = _from_matrix(method, job, distinct, limits, rng)
+        chosen = distinct.picks(np.arange(0))
 
     picks = filled(distinct, chosen, limits, rng, ranks)
     picks = filled(others, picks, limits, rng, ranks)  # copies come last
@@ -61,21 +58,3 @@ def _without(source: Source, include: Array, included: Picks) -> Source:
         held = serve(source, centres, classes, reach=len(included), exactly=True)
         others.held_distances = held.distances[others.positions]
     return others
-
-
-def _from_matrix(
-    method: Method, job: Job, rows: Source, limits: Limits, rng: np.random.Generator
-) -> Picks:
-    if not limits.admits(rows.tags).any() or not rows.tags.weights.any():
-        return rows.picks(np.arange(0))
-    if method is Method.CANDIDATES:
-        return select_sampled(rows, limits, job.effort, rng)
-    return select_by_neighbors(rows, limits, job.effort, rng, job.neighbor_count)
-
-
-def _from_shards(
-    method: Method, job: Job, rows: Source, count: int, rng: np.random.Generator, ranks: GroupRanks
-) -> Picks:
-    if method is Method.CANDIDATES:
-        return select_by_summaries(rows, job, rng, ranks)
-    return select_by_regions(rows, job, count, rng, ranks)

@@ -49,13 +49,6 @@ class Sample:
             take(self.points, at), self.positions[at], self.tags[at], self.held_distances[at]
         )
 
-    def thinned(self, size: float, shares: Array, rng: np.random.Generator) -> "Sample":
-        """About `size` of these rows, with the same total weight."""
-        at, weights = _draw(self.tags, np.ones(len(self)), size, shares, rng)
-        sample = self[at]
-        sample.tags.weights = weights
-        return sample
-
 
 class Task(NamedTuple):
     """Choose about `picks` of the `candidates`, within `limits`, to be near the rows `served`."""

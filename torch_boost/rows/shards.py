@@ -14,12 +14,13 @@ from .._support.messages import begin_stage
 from . import kmeans
 from .job import Job
 from .limits import Limits
-from .neighbors import choose_on_graph, require_room, rounds, sample_size
+from .neighbors import choose_on_graph, require_room, rounds
 from .refinement import refine
 from .sample import Sample, Task, draw
+from .sampled import sample_size, shortlisted
 from .source import Picks, Source
 from .space import Extent, Space, fingerprints
-from .stream import Summary
+from .stream import FEW_PICKS, Summary
 from .tags import Classes, RowArguments, Tags, read_tags
 
 _REFINEMENTS = 4  # a summary is coarser than the sample of one fit, so it gets one more
@@ -88,9 +89,16 @@ def require_same_job(job: Job, ranks: GroupRanks) -> None:
         raise ValueError("the ranks differ in the selector's arguments")
 
 
-def select_by_summaries(
+def select_from_shards(
     source: Source, job: Job, rng: np.random.Generator, ranks: GroupRanks
 ) -> Picks:
+    count = max(ranks.gather(job.limits.expected_count(source.tags) if source.n else 1))
+    if count <= FEW_PICKS:
+        return _by_summaries(source, job, rng, ranks)
+    return _by_regions(source, job, count, rng, ranks)
+
+
+def _by_summaries(source: Source, job: Job, rng: np.random.Generator, ranks: GroupRanks) -> Picks:
     """Summarise each shard, merge up a tree, and choose on rank 0."""
     begin_stage("summarising", until=0.7)
     summary = Summary.empty(source, job).extended(source, job, rng)
@@ -106,14 +114,14 @@ def select_by_summaries(
     return refine(source, ranks.from_first(picks), _REFINEMENTS, ranks)
 
 
-def select_by_regions(
+def _by_regions(
     source: Source, job: Job, count: int, rng: np.random.Generator, ranks: GroupRanks
 ) -> Picks:
     """Give each rank one region of a sample, so that a row's neighbours are on its own rank."""
     begin_stage("exchanging", until=0.1)
     region = _own_region(source, job.limits, count, rng, ranks)
-    task = Task(region, region, job.limits, count, job.metric)
-    own = region.positions[choose_on_graph(task, job.effort, ranks)]
+    task = shortlisted(Task(region, region, job.limits, count, job.metric), ranks)
+    own = task.candidates.positions[choose_on_graph(task, job.effort, ranks)]
     del region, task
     picks = source.fetch(np.concatenate(ranks.gather(own)), ranks)
     return refine(source, picks, rounds(job.effort), ranks)

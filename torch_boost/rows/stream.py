@@ -14,19 +14,21 @@ from ..distances.metrics import as_radius, is_squared, unsquared
 from ..distances.nearest import nearest
 from ..distances.pairwise import paired
 from . import kmeans
-from .candidates import choose_by_select
-from .job import FEW_PICKS, SMALL_SUMMARY, Job, Method, Origin
+from .job import Job
 from .k_center import farthest_first, proven_radius, with_radius
 from .limits import Limits
 from .neighbors import choose_on_graph
 from .refinement import filled
 from .result import Outcome, assess, cosine_value
 from .sample import Sample, Task
+from .sampled import choose
 from .search import EXACT_UP_TO, Index
 from .source import Picks, Source
 from .space import Space, fingerprints
 from .tags import Classes, Tags
 
+FEW_PICKS = 200
+_LEAST_SIZE = 3_000  # clusters, on which `select` is still quick
 _SIZE_PER_PICK, _SIZE_PER_MANY = 20, 3  # clusters: for the first FEW_PICKS picks, and for the rest
 _SLACK = 1.25  # it may grow by this factor, so that small chunks are reduced together
 # A block of new rows is four times a small summary's size, or about half of a large one's.
@@ -80,7 +82,7 @@ class Summary:
         if (self.spans is not None) != job.is_k_center:
             raise ValueError("objective cannot change in the middle of a stream")
         summary = replace(self, space=source.space)  # the same space, perhaps in a wider dtype
-        step = _BLOCK_FACTOR * max(SMALL_SUMMARY, len(self.means) // _BLOCK_PART)
+        step = _BLOCK_FACTOR * max(_LEAST_SIZE, len(self.means) // _BLOCK_PART)
         size = _BYTES_PER_ENTRY * (len(self.means) + min(source.n, step)) * source.width
         require_memory(size, "a dense summary of X", "reduce its columns, as by TruncatedSVD")
         for first in range(0, source.n, step):
@@ -131,16 +133,13 @@ class Summary:
         candidates = Sample.of_points(take(real, distinct), tags, distinct)
         task = Task(served, candidates, limits, limits.expected_count(rows.tags), metric)
 
-        method = job.method(Origin.SUMMARY, rows=len(distinct), picks=task.picks)
         proven = None
-        if method is Method.K_CENTER:
+        if job.is_k_center:
             cover = farthest_first(candidates, limits, metric, ALONE)
             chosen = cover.positions
             proven = proven_radius(candidates, cover, limits, metric, ALONE)
-        elif method is Method.GRAPH:
-            chosen = distinct[choose_on_graph(task, job.effort, ALONE)]
         else:
-            chosen = distinct[choose_by_select(task, job.effort, job.seed)]
+            chosen = distinct[choose(task, job.effort, job.seed)]
         source = Source(rows.raw, rows.tags, metric, self.space)
         picks = filled(source, source.picks(chosen), limits, job.rng(), ALONE)
         return rows[picks.positions], proven
@@ -203,7 +202,7 @@ class Stream:
 def _size_for(picks: int) -> int:
     """The clusters that a summary keeps."""
     size = _SIZE_PER_PICK * min(picks, FEW_PICKS) + _SIZE_PER_MANY * max(picks - FEW_PICKS, 0)
-    return max(size, SMALL_SUMMARY)
+    return max(size, _LEAST_SIZE)
 
 
 def _sizes_of_strata(tags: Tags, strata: list[Array], limits: Limits, picks: int) -> Array:
