@@ -1,7 +1,7 @@
 """Picks of many rows, with no n × n matrix: choose for a sample, then refine on all rows.
 
 The graph of near neighbours serves if a row's neighbours hold a few picks. With fewer picks they
-do not, so the graph's greedy first makes a shortlist, whose members lie further apart.
+do not, so the candidates are first cut down to a shortlist, whose members lie further apart.
 """
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from .._support.arrays import Array
 from .._support.distributed import ALONE, Ranks
 from .._support.messages import begin_stage
+from ..distances.nearest import nearest
+from . import kmeans
 from .candidates import SMALL_MATRIX, choose_by_select
 from .job import Job
 from .limits import Limits
@@ -22,7 +24,8 @@ from .source import Picks, Source
 _ROWS_PER_PICK = 20
 _SAMPLED_PART, _LEAST_SAMPLE, _MOST_SAMPLE = 5, 30_000, 200_000
 _LEAST_SERVED = 20_000  # rows, for which a few picks are chosen
-_LEAST_SHORTLIST = 2_500  # candidates; about as many as `select` searches quickly
+_LEAST_SHORTLIST = 1_500  # from greedy, with up to half as many from k-means: quick for `select`
+_MOST_CENTRES = 200  # of k-means; more would take longer than greedy
 
 
 def select_sampled(source: Source, limits: Limits, job: Job, rng: np.random.Generator) -> Picks:
@@ -31,7 +34,7 @@ def select_sampled(source: Source, limits: Limits, job: Job, rng: np.random.Gene
     if job.neighbor_count:
         at = choose_on_graph(task, job.effort, ALONE, job.neighbor_count)
     else:
-        task = shortlisted(task, ALONE)
+        task = shortlisted(task, rng, ALONE)
         at = choose(task, job.effort, job.seed)
     picks = source.fetch(task.candidates.positions[at], ALONE)
     has_unseen_rows = len(task.candidates) < source.n  # only those can do better than the swaps did
@@ -59,18 +62,26 @@ def _drawn(source: Source, limits: Limits, neighbors: int | None, rng: np.random
     return Task(served, candidates, limits, count, source.space.metric)
 
 
-def shortlisted(task: Task, ranks: Ranks) -> Task:
-    """If there are too many candidates for each pick: only those that a larger budget would get."""
+def shortlisted(task: Task, rng: np.random.Generator, ranks: Ranks) -> Task:
+    """If there are too many candidates for each pick, keep two kinds of them.
+
+    Greedy's picks for a larger budget cover all rows, outliers and small classes included. Rows
+    near the centres of k-means are the best picks of large clusters, which greedy cannot see.
+    """
     times = max(_ROWS_PER_PICK, _LEAST_SHORTLIST // task.picks)
     if rows_per_pick(task, ranks) <= max(MOST_PER_PICK, times):
         return task
-    begin_stage("shortlisting", until=0.4)
-    candidates, is_open = task.candidates, task.limits.admits(task.candidates.tags)
+    served, candidates = task.served, task.candidates
+    is_open = task.limits.admits(candidates.tags)
     if not is_open.all():
         candidates = candidates[np.flatnonzero(is_open)]
-    wider = Task(task.served, candidates, task.limits.times(times), times * task.picks, task.metric)
+    wider = Task(served, candidates, task.limits.times(times), times * task.picks, task.metric)
     at = choose_on_graph(wider, effort=0, ranks=ranks)
-    return task._replace(candidates=candidates[np.sort(at)])
+    if served.tags.weights.any() and len(candidates):  # a rank may have none
+        count = min(task.picks, _MOST_CENTRES)
+        centres = kmeans.centres(served.points, served.tags.weights, count, rng)
+        at = np.union1d(at, nearest(centres, candidates.points, times // 2).places)
+    return task._replace(candidates=candidates[at])
 
 
 def choose(task: Task, effort: float, seed: int) -> Array:

@@ -120,7 +120,7 @@ def _by_regions(
     """Give each rank one region of a sample, so that a row's neighbours are on its own rank."""
     begin_stage("exchanging", until=0.1)
     region = _own_region(source, job.limits, count, rng, ranks)
-    task = shortlisted(Task(region, region, job.limits, count, job.metric), ranks)
+    task = shortlisted(Task(region, region, job.limits, count, job.metric), rng, ranks)
     own = task.candidates.positions[choose_on_graph(task, job.effort, ranks)]
     del region, task
     picks = source.fetch(np.concatenate(ranks.gather(own)), ranks)

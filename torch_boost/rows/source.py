@@ -1,7 +1,6 @@
 """The rows of a feature matrix, checked once and then read a block at a time."""
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -33,8 +32,7 @@ from .tags import Tags
 
 _BLOCK = 2**22  # entries that are read at a time
 _SAMPLE_ROWS = 255  # about so many show where the middle of the rows is
-# A sparse matrix with more columns than this, and more than a few blocks, is not made dense.
-_WIDEST, _MOST_DENSE_BLOCKS = 4096, 8
+_WIDEST = 4096  # columns; the rows of a wider sparse matrix are not made dense
 
 
 @dataclass
@@ -236,7 +234,5 @@ def _checked_extent(block: Tensor, start: int, name: str) -> Extent:
 
 
 def is_too_wide(X: ArrayLike) -> bool:
-    """Whether X is sparse, and its rows could not be made dense."""
-    if not (is_sparse(X) or _is_sparse_table(X)):
-        return False
-    return X.shape[1] > _WIDEST and math.prod(X.shape) > _MOST_DENSE_BLOCKS * _BLOCK
+    """Whether X is sparse, and its rows should stay so."""
+    return (is_sparse(X) or _is_sparse_table(X)) and X.shape[-1] > _WIDEST

@@ -246,5 +246,4 @@ def _for_k_center(means: Sample, real: Sample, spans: Array, size: int, metric: 
 
 
 def _means_of(sample: Sample, owners: Array) -> Tensor:
-    count = owners.max() + 1
-    return kmeans.means(sample.points, sample.tags.weights, owners, sample.points[:count])
+    return kmeans.means(sample.points, sample.tags.weights, owners)
