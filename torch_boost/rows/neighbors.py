@@ -23,6 +23,7 @@ _REACH_PER_NEIGHBOR = 10  # candidates that a row is compared with, if that is m
 _PAIRS = 3e8  # that one unit of effort may compare, if that is more
 _PICKS_IN_SIGHT = 3  # a row's neighbours hold about this many picks in the end
 _LEAST_NEIGHBORS, _MOST_NEIGHBORS = 12, 200
+_CHEAP_EDGES = 300_000  # a small graph has so many, for the rows in crowds that get few picks
 MOST_PER_PICK = _MOST_NEIGHBORS / _PICKS_IN_SIGHT  # candidates; with more, a row sees too few picks
 _PHASES = (1 / 16, 1 / 4, 1 / 2)  # the shares of the picks at which they end
 # A rank may deserve more than its share of a phase, but not all of them can offer everything.
@@ -38,7 +39,7 @@ def rounds(effort: float) -> int:
 
 
 def require_room(rows: int, width: int, picks: int, neighbors: int | None = None) -> None:
-    edges = neighbors or _neighbors(rows / picks)
+    edges = neighbors or _neighbors(rows, rows / picks)
     size = rows * (_BYTES_PER_COLUMN * width + _BYTES_PER_EDGE * edges + _BYTES_PER_ROW)
     what = f"choosing {picks} of {rows} rows"
     require_memory(size, what, "use fewer columns, or spread the rows over ranks with fit_shards")
@@ -46,23 +47,30 @@ def require_room(rows: int, width: int, picks: int, neighbors: int | None = None
 
 def rows_per_pick(task: Task, ranks: Ranks) -> float:
     """The candidates for each pick; in the usual candidate's class, if its quota leaves more."""
-    quotas = task.limits.room().quotas
-    sizes = ranks.sum(np.bincount(task.candidates.tags.classes, minlength=len(quotas)))
+    sizes, quotas = _class_sizes(task, ranks), task.limits.room().quotas
     in_class = np.divide(sizes, quotas, out=np.zeros(len(quotas)), where=quotas >= 1)
     return max(sizes.sum() / task.picks, sizes @ in_class / max(sizes.sum(), 1))
 
 
-def _neighbors(rows_per_pick: float) -> int:
-    return int(np.clip(_PICKS_IN_SIGHT * rows_per_pick, _LEAST_NEIGHBORS, _MOST_NEIGHBORS))
+def _class_sizes(task: Task, ranks: Ranks) -> Array:
+    """The candidates of each class, on all ranks."""
+    count = len(task.limits.room().quotas)
+    return ranks.sum(np.bincount(task.candidates.tags.classes, minlength=count))
+
+
+def _neighbors(rows: int, per_pick: float) -> int:
+    wanted = max(_PICKS_IN_SIGHT * per_pick, _CHEAP_EDGES / max(rows, 1))
+    return int(np.clip(wanted, _LEAST_NEIGHBORS, _MOST_NEIGHBORS))
 
 
 def choose_on_graph(task: Task, effort: float, ranks: Ranks, neighbors: int | None = None) -> Array:
     """The places of this rank's candidates that are among the picks of all ranks."""
     begin_stage("neighbours", until=0.4)
-    all_candidates = int(ranks.total(len(task.candidates)))
-    task = task._replace(picks=max(min(task.picks, all_candidates), 1))
+    all_rows = int(ranks.total(len(task.served)))
+    most_picks = np.minimum(_class_sizes(task, ranks), task.limits.room().quotas).sum()
+    task = task._replace(picks=max(int(min(task.picks, most_picks)), 1))
     search = _GraphSearch(task, ranks)
-    graph = search.graph(neighbors or _neighbors(rows_per_pick(task, ranks)), effort)
+    graph = search.graph(neighbors or _neighbors(all_rows, rows_per_pick(task, ranks)), effort)
     begin_stage("picking", until=0.6)
     picks = search.in_phases(graph)
     if not rounds(effort):
