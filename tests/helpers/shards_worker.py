@@ -31,7 +31,7 @@ def main(folder):
     bad[3, 0] = np.nan if rank else 0
     results["bad"], results["columns"] = failure(bad), failure(X[:9, rank:])
     with mock.patch(
-        "torch_boost.rows.stream.choose_by_select", side_effect=MemoryError("no memory")
+        "torch_boost.rows.stream.choose", side_effect=MemoryError("no memory")
     ):
         results["late"] = failure(X[:9])
     for cut in CUTS:

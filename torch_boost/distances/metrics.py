@@ -70,6 +70,8 @@ def entries_per_row(points: Points) -> int:
 
 
 def squared_lengths(points: Tensor) -> Tensor:
+    if points.is_cpu and not points.requires_grad:  # NumPy needs no copy of the points
+        return torch.from_numpy(np.einsum("ij,ij->i", points.numpy(), points.numpy()))
     return points.square().sum(1)
 
 

@@ -327,7 +327,7 @@ class SubsetSelector(
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.pairwise = self.metric == "precomputed"
+        tags.input_tags.pairwise = self.metric in PRECOMPUTED
         tags.input_tags.positive_only = self.objective == "feature_based"
         tags.target_tags.required = self.per_class is not None
         return tags

@@ -12,7 +12,7 @@ from ..distances.pairwise import paired
 from .search import EXACT_UP_TO, Index
 from .source import Picks, Source
 
-_SERVED_BLOCKS = 4  # at a time, so that each cell of an index gets enough rows for a quick product
+_SERVED_BLOCKS = 16  # at a time, so that each cell of an index gets enough rows for a quick product
 
 
 @dataclass

@@ -30,7 +30,7 @@ from ..distances.pairwise import paired
 from .space import Extent, Space, as_exact_tensor, fingerprints
 from .tags import Tags
 
-_BLOCK = 2**22  # entries that are read at a time
+_BLOCK = 2**20  # entries that are read at a time; they stay in the processor's cache
 _SAMPLE_ROWS = 255  # about so many show where the middle of the rows is
 _WIDEST = 4096  # columns; the rows of a wider sparse matrix are not made dense
 
