@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from oracles import assert_close
+from oracles import assert_close, plain_farthest_first
+from scipy.spatial.distance import cdist
 from stored import G, M, use
 
 import torch_boost as tb
@@ -53,12 +54,21 @@ def check_under_a_later_rule(key, thing, data, expected):
     assert_close(use(key[1:], thing)[0], expected[0], 0.06)
 
 
-def with_picks_that_serve_their_own_class():
-    """That release let a pick serve any class, so its stream's answer has been corrected."""
+def check_a_stream(key, thing):
+    """By the right answer for all of its rows, as some releases saved a wrong one."""
+    picks, picked_rows, weights = use(key[1:], thing)
     rows, classes = np.r_[M, G], np.array(list("aabbbcccc" + "cccddd"))
-    spreads = (((rows[:, None] - rows) ** 2).sum(-1) * (classes[:, None] == classes)).sum(1)
-    picks = sorted(np.where(classes == name, spreads, np.inf).argmin() for name in "abcd")
-    return picks, rows[picks], [(classes == classes[pick]).sum() for pick in picks]
+    picks, distances = picks.astype(int), cdist(rows, rows, "sqeuclidean")
+    assert_close(picked_rows, rows[picks])
+    if key[2] == "k-center":
+        first = cdist(rows, rows.mean(0, keepdims=True)).argmin()
+        assert picks.tolist() == sorted(plain_farthest_first(distances, [first], 4))
+        assert_close(weights, np.bincount(distances[:, picks].argmin(1)))
+    else:  # the two rows of class "a" are equally good
+        spreads = (distances * (classes[:, None] == classes)).sum(1)
+        assert classes[picks].tolist() == [*"abcd"]
+        assert_close(spreads[picks], [spreads[classes == name].min() for name in "abcd"])
+        assert_close(weights, [2, 3, 7, 3])
 
 
 def test_a_table_from_before_its_base_levels_had_that_name():
@@ -94,7 +104,8 @@ def test_a_released_pickle_still_works(key):
     if key[0] == "0.2.0" and (key[1] == "gated" or "auto" in key[2]):
         check_under_a_later_rule(key, thing, data, expected)
         return
-    if key[:2] == ("0.2.0", "stream"):
-        expected = with_picks_that_serve_their_own_class()
+    if key[1] == "stream":
+        check_a_stream(key, thing)
+        return
     for actual, value in zip(use(key[1:], thing), expected, strict=True):
         assert_close(actual, value, 1e-7)

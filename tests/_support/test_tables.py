@@ -65,7 +65,7 @@ def test_a_vector_of_another_length_is_named(build, odd):
 @pytest.mark.parametrize("k", [3, 250])
 def test_an_array_on_disk_is_never_read_whole(library, k, tmp_path, monkeypatch):
     rows, reads = np.random.default_rng(0).integers(0, 255, (4200, 8), dtype="u1"), []
-    monkeypatch.setattr("torch_boost.rows.source._BLOCK", 2048)
+    monkeypatch.setattr("torch_boost.rows.source._BLOCK", 512)
     with h5py.File(tmp_path / "rows.h5", "w") as file:
         stored = file.create_dataset("X", data=rows) if library == "h5py" else zarr.array(rows)
         read = type(stored).__getitem__

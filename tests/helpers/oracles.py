@@ -96,3 +96,10 @@ class Quadratic:
 
     def gradient(self, x):
         return self.H @ (np.asarray(x) - 1)
+
+
+def plain_farthest_first(distances, first, k):
+    picks = [*first]
+    while len(picks) < k:
+        picks.append(distances[:, picks].min(1).argmax())
+    return picks

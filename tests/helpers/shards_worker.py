@@ -30,9 +30,7 @@ def main(folder):
     bad = X[:9].copy()
     bad[3, 0] = np.nan if rank else 0
     results["bad"], results["columns"] = failure(bad), failure(X[:9, rank:])
-    with mock.patch(
-        "torch_boost.rows.stream.choose", side_effect=MemoryError("no memory")
-    ):
+    with mock.patch("torch_boost.rows.stream.choose", side_effect=MemoryError("no memory")):
         results["late"] = failure(X[:9])
     for cut in CUTS:
         selector = tb.SubsetSelector(4, effort=0.1, random_state=rank)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from imblearn.pipeline import make_pipeline
-from oracles import all_subsets, assert_close
+from oracles import all_subsets, assert_close, plain_farthest_first
 from scipy.spatial.distance import cdist
 from simulated import SimulatedDevice
 from sklearn.base import clone
@@ -21,7 +21,7 @@ PLANE = RNG.random((4500, 2))
 BITS = RNG.random((4500, 40)) < np.where(RNG.random((9, 40)) < 0.3, 0.8, 0.05)[np.arange(4500) % 9]
 METRICS = {"euclidean": "euclidean", "rbf": "euclidean", "cosine": "cosine"}
 METRICS |= {"manhattan": "cityblock", "jaccard": "jaccard"}
-# (rows, picks) for the whole matrix, k-means' candidates, and the graph
+# (rows, picks) for the whole matrix, a shortlist, and the graph
 WAYS = [(300, 12), (4500, 12), (4500, 300)]
 
 
@@ -143,13 +143,6 @@ def test_a_long_stream_with_many_picks_is_bounded_and_near_one_fit():
     found = stream(selector(800), X[X[:, 0].argsort()])
     assert error(X, found.rows_) < 1.08 * selector(800).fit(X).error_
     assert len(pickle.dumps(found)) < 0.5 * 16_000 * (2 * 32 + 32)
-
-
-def plain_farthest_first(distances, first, k):
-    picks = [*first]
-    while len(picks) < k:
-        picks.append(distances[:, picks].min(1).argmax())
-    return picks
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "rbf", "cosine", "manhattan", "precomputed"])

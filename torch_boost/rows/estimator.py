@@ -3,22 +3,18 @@
 import importlib
 import inspect
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
-from .._support.arrays import INT32_LIMIT, Array, ArrayLike, Matrix
+from .._support.arrays import INT32_LIMIT, Array, ArrayLike
 from .._support.distributed import GroupRanks, ProcessGroup
 from .._support.inputs import (
-    as_csr,
     as_floats,
     as_mask,
     as_positions,
@@ -28,12 +24,12 @@ from .._support.inputs import (
     number,
     shape_of,
 )
-from .._support.labels import Labels, aligned, is_pandas, labels_of
+from .._support.labels import Labels, aligned, labels_of
 from .._support.messages import Stages, warn
 from .._support.pickling import publish
-from .._support.tables import holds_vectors, is_foreign, rows_at, unpacked
 from ..distances.metrics import METRICS
 from ..objectives.base import Objective
+from .containers import as_rows, take_alike, take_as_matrix
 from .fit import checked_given, fit, predict
 from .job import Job, uses_features
 from .limits import DefaultBudget, Limits
@@ -50,7 +46,7 @@ from .precomputed import (
 )
 from .result import Outcome
 from .shards import read_shard, require_same_job
-from .source import Source, read_rows
+from .source import Source
 from .stream import Stream, Summary
 from .tags import Classes, RowArguments, Tags, read_tags
 
@@ -169,20 +165,20 @@ class SubsetSelector(
                 They count in the budget.
             given: rows from elsewhere that are held already. They serve rows, and do not count.
         """
-        rows = _as_rows(X)
+        rows = as_rows(X)
         n = shape_of(rows, "X").rows
         tags, classes = read_tags(X, n, self._row_arguments(y, costs, sample_weight))
         if not tags.weights.any():
             raise ValueError("sample_weight is zero for every row")
         limits = self._limits(classes, n, None if costs is None else tags.finite_cost())
         wanted = _read_include(include, n, labels_of(X))
-        job, matrix, held = self._job(tags, limits), rows, checked_given(_as_rows(given), rows)
+        job, matrix, held = self._job(tags, limits), rows, checked_given(as_rows(given), rows)
         if job.has_pairs:
             matrix, held = squared_up(rows, held)
             if job.metric == "precomputed":
                 job.metric = guessed_kind(matrix, job.is_k_center)
         result = fit(job, matrix, wanted, held)
-        result.picks.raw = _take_as_matrix(rows, result.picks.positions)
+        result.picks.raw = take_as_matrix(rows, result.picks.positions)
         self._start_over(rows, n)
         self._report(result)
         self._row_labels = labels_of(X)
@@ -201,7 +197,7 @@ class SubsetSelector(
         `indices_` count rows over the whole stream. The choice is made when it is next read.
         """
         self._require_features("partial_fit")
-        before, rows = self._stream, _as_rows(X)
+        before, rows = self._stream, as_rows(X)
         n, width = shape_of(rows, "X", empty=True)
         if before is not None and width != self.n_features_in_:
             raise ValueError(f"X has {width} features, but the stream has {self.n_features_in_}")
@@ -239,7 +235,7 @@ class SubsetSelector(
         ranks = GroupRanks(group)
         with ranks.together(), Stages("select", self.progress if ranks.rank == 0 else False):
             self._require_features("fit_shards")
-            rows = _as_rows(X)
+            rows = as_rows(X)
             arguments = self._row_arguments(y, costs, sample_weight)
             source, classes, cost, starts = read_shard(rows, arguments, self.metric, ranks)
             all_rows = int(starts[-1])
@@ -262,7 +258,7 @@ class SubsetSelector(
                 f"X has {count_rows(X)} rows, but the subset is of {self.n_samples_fit_}"
             )
         X = aligned(X, self._row_labels, "X")
-        return self._as_requested(_take_alike(X, self.indices_))
+        return self._as_requested(take_alike(X, self.indices_))
 
     @available_if(_is_not_a_sampler_step)
     def fit_transform(
@@ -285,7 +281,7 @@ class SubsetSelector(
     def predict(self, X: ArrayLike) -> Array:
         """For each row of X, the place in `indices_` of its nearest pick, whatever its class."""
         check_is_fitted(self)
-        rows = aligned(_as_rows(X), self._column_labels, "X", axis=-1)
+        rows = aligned(as_rows(X), self._column_labels, "X", axis=-1)
         width = shape_of(rows, "X", empty=True).width
         if width != self.n_features_in_:
             raise ValueError(
@@ -460,11 +456,6 @@ def _is_default(budget: object) -> bool:
     return isinstance(budget, DefaultBudget) or (isinstance(budget, str) and budget == _AUTO)
 
 
-def _as_rows(X: ArrayLike) -> ArrayLike:
-    """A column of vectors as a matrix, and anything else as it is."""
-    return unpacked(X, "X") if holds_vectors(X) else X
-
-
 def _read_include(include: ArrayLike, n: int, labels: Labels | None) -> Array:
     if include is None:
         return np.arange(0)
@@ -475,31 +466,3 @@ def _read_include(include: ArrayLike, n: int, labels: Labels | None) -> Array:
             "pass X.index.isin(...)"
         )
     return wanted
-
-
-def _take_alike(X: ArrayLike, at: Array) -> ArrayLike:
-    """The rows at these positions, in the type of X."""
-    if isinstance(X, list | tuple):
-        return [X[index] for index in at]
-    if is_foreign(X):
-        return rows_at(X, at)
-    if is_pandas(X):
-        return X.iloc[at]
-    if hasattr(X, "chunks"):  # on disk
-        return read_rows(X, at)
-    if sp.issparse(X):
-        return X.tocsr()[at]
-    return (X if hasattr(X, "__getitem__") else np.asarray(X))[at]
-
-
-def _take_as_matrix(X: ArrayLike, at: Array) -> Matrix:
-    if is_sparse(X):
-        return as_csr(X)[at]
-    if isinstance(X, Tensor):
-        return as_floats(read_rows(X, at), "X")
-    if is_pandas(X) or is_foreign(X):
-        rows = X.iloc[at].to_numpy() if is_pandas(X) else unpacked(rows_at(X, at), "X")
-    else:
-        rows = read_rows(X if hasattr(X, "chunks") else np.asarray(X), at)
-    holds_python_numbers = rows.dtype == object and all(isinstance(c, Real) for c in rows.flat)
-    return rows.astype(np.float64) if holds_python_numbers else rows

@@ -19,7 +19,7 @@ from .refinement import refine
 from .sample import Sample, Task, draw
 from .sampled import sample_size, shortlisted
 from .source import Picks, Source
-from .space import Extent, Space, fingerprints
+from .space import Ranges, Space, fingerprints
 from .stream import FEW_PICKS, Summary
 from .tags import Classes, RowArguments, Tags, read_tags
 
@@ -65,8 +65,8 @@ def read_shard(X: ArrayLike, arguments: RowArguments, metric: str, ranks: GroupR
     X = aligned(X, model.columns, "X", axis=-1) if n else np.zeros((0, model.width), np.float32)
     sizes = [report.rows for report in reports]
     source = Source(X, tags, metric, start=ranks.own_start(sizes))
-    extents = [extent for extent, size in zip(ranks.gather(source.extent), sizes) if size]
-    source.space = Space.around(metric, Extent.join(extents))
+    all_ranges = [ranges for ranges, size in zip(ranks.gather(source.ranges), sizes) if size]
+    source.space = Space.around(metric, Ranges.join(all_ranges))
     cost = sum(report.cost for report in reports) if model.has_costs else None
     return Shard(source, classes, cost, np.cumsum([0, *sizes]))
 

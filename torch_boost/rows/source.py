@@ -27,7 +27,7 @@ from .._support.labels import is_pandas
 from .._support.messages import tick
 from ..distances.metrics import entries_per_row, from_origin
 from ..distances.pairwise import paired
-from .space import Extent, Space, as_exact_tensor, fingerprints
+from .space import Ranges, Space, as_exact_tensor, fingerprints
 from .tags import Tags
 
 _BLOCK = 2**20  # entries that are read at a time; they stay in the processor's cache
@@ -98,20 +98,20 @@ class Source:
             self.fingerprints = self.positions
         else:
             self._scan(name)
-            self.space = space.fitted(self.extent) if space else Space.around(metric, self.extent)
+            self.space = space.fitted(self.ranges) if space else Space.around(metric, self.ranges)
 
     def _scan(self, name: str) -> None:
-        """In one pass: refuse NaN, hash each row, and find the extent and the middle of all."""
+        """In one pass: refuse NaN, hash each row, and find the ranges and the middle of all."""
         self.fingerprints = np.empty(self.n, np.int64)
-        every, samples, extents = self.n // _SAMPLE_ROWS + 1, [], []
+        every, samples, all_ranges = self.n // _SAMPLE_ROWS + 1, [], []
         for span in self.spans():
             block = as_exact_tensor(self._read(span))
-            extents.append(_checked_extent(block, span.start, name))
+            all_ranges.append(_checked_ranges(block, span.start, name))
             self.fingerprints[span] = fingerprints(block)
             first = -span.start % every  # the block's first row at a multiple of `every`
             samples.append(to_numpy(block[first::every]).copy())
         zeros = np.zeros((1, self.width))
-        self.extent = Extent.join(extents or [Extent.of(torch.from_numpy(zeros))])
+        self.ranges = Ranges.join(all_ranges or [Ranges.of(torch.from_numpy(zeros))])
         self._middle = np.median(np.concatenate(samples or [zeros]), axis=0, keepdims=True)
 
     def part(self, at: Array, tags: Tags | None = None) -> "Source":
@@ -225,12 +225,12 @@ def _as_array(rows: Matrix | Tensor) -> Matrix:
     return as_floats(rows, "X") if isinstance(rows, Tensor) else rows
 
 
-def _checked_extent(block: Tensor, start: int, name: str) -> Extent:
-    extent = Extent.of(block)
-    if not np.isfinite(extent.largest):
+def _checked_ranges(block: Tensor, start: int, name: str) -> Ranges:
+    ranges = Ranges.of(block)
+    if not np.isfinite(ranges.largest):
         row, column = first_true(~np.isfinite(to_numpy(block)))
         raise ValueError(f"{name} has NaN or inf at row {start + row}, column {column}")
-    return extent
+    return ranges
 
 
 def is_too_wide(X: ArrayLike) -> bool:

@@ -27,7 +27,7 @@ from ..distances.metrics import unit_rows, with_zero_rows_apart
 _SINGLE_RANGE = 1e12  # sums of squares of such entries, and of their inverses, fit a float32
 
 
-class Extent(NamedTuple):
+class Ranges(NamedTuple):
     """The least and the greatest entry of each column, and whether float32 holds all entries."""
 
     low: Array
@@ -35,12 +35,12 @@ class Extent(NamedTuple):
     is_single: bool
 
     @classmethod
-    def of(cls, rows: Tensor) -> "Extent":
+    def of(cls, rows: Tensor) -> "Ranges":
         low, high = (on_host(side).astype(np.float64) for side in (rows.amin(0), rows.amax(0)))
         return cls(low, high, rows.dtype == torch.float32 or bool((rows.float() == rows).all()))
 
     @classmethod
-    def join(cls, parts: list["Extent"]) -> "Extent":
+    def join(cls, parts: list["Ranges"]) -> "Ranges":
         lows, highs, are_single = zip(*parts)
         return cls(np.min(lows, axis=0), np.max(highs, axis=0), all(are_single))
 
@@ -57,29 +57,29 @@ class Space:
     centre: Array
 
     @classmethod
-    def around(cls, metric: str, extent: Extent) -> "Space":
+    def around(cls, metric: str, ranges: Ranges) -> "Space":
         """A column that is further from 0 than it is wide moves up to 0, which is exact."""
-        offsets = np.clip(0, extent.low, extent.high)
-        is_far = np.abs(offsets) > extent.high - extent.low
+        offsets = np.clip(0, ranges.low, ranges.high)
+        is_far = np.abs(offsets) > ranges.high - ranges.low
         centre = np.where(is_far & (metric not in ("cosine", "jaccard")), offsets, 0)
         wide = cls(metric, centre)
-        return cls(metric, centre.astype(np.float32)) if wide._single_holds(extent) else wide
+        return cls(metric, centre.astype(np.float32)) if wide._single_holds(ranges) else wide
 
-    def fitted(self, extent: Extent) -> "Space":
-        """This space, in double precision if further rows with that extent need it."""
-        if self._single_holds(extent):
+    def fitted(self, ranges: Ranges) -> "Space":
+        """This space, in double precision if further rows with those ranges need it."""
+        if self._single_holds(ranges):
             return self
         return Space(self.metric, self.centre.astype(np.float64))
 
-    def _single_holds(self, extent: Extent) -> bool:
+    def _single_holds(self, ranges: Ranges) -> bool:
         """Whether float32 is as exact for the placed rows as their own values are."""
         if self.metric == "jaccard":
             return True
-        is_in_range = extent.largest == 0 or 1 / _SINGLE_RANGE < extent.largest < _SINGLE_RANGE
+        is_in_range = ranges.largest == 0 or 1 / _SINGLE_RANGE < ranges.largest < _SINGLE_RANGE
         no_entry_grows = np.array_equal(
-            self.centre, self.centre.clip(extent.high.clip(max=0), extent.low.clip(0))
+            self.centre, self.centre.clip(ranges.high.clip(max=0), ranges.low.clip(0))
         )
-        return extent.is_single and is_in_range and no_entry_grows
+        return ranges.is_single and is_in_range and no_entry_grows
 
     @property
     def has_means(self) -> bool:
