@@ -3,6 +3,9 @@
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 from oracles import all_subsets, tensor
@@ -93,6 +96,35 @@ def test_costs_count_at_the_precision_that_they_came_in(dtype, cost, total):
         assert constraint.contains(tensor([1] * 10 + [0, 0]), atol=0)
     assert tb.Budget(total, weights=costs[:10], equal=True).project(np.zeros(10)).min() > 0.99
     assert len(tb.SubsetSelector(total).fit(np.eye(12), costs=costs).indices_) == 10
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        pa.array,
+        pl.Series,
+        lambda costs: pa.chunked_array([costs]),
+        lambda costs: pd.Series(costs, dtype="float32[pyarrow]"),
+        lambda costs: pd.Series(costs, dtype="Float32"),
+    ],
+)
+def test_float32_costs_keep_their_precision_in_any_column(form):
+    costs = form(np.full(12, 0.1, "f4"))
+    assert len(tb.select(tb.Modular(np.ones(12)), tb.Budget(1, weights=costs)).indices) == 10
+    assert len(tb.SubsetSelector(1).fit(np.eye(12), costs=costs).indices_) == 10
+
+
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+def test_an_integer_tensor_keeps_its_digits(dtype):
+    costs, total = (
+        torch.full((3,), 2**24 + 1, dtype=dtype),
+        torch.tensor(3 * 2**24 + 2, dtype=dtype),
+    )
+    f = tb.Modular(costs + torch.arange(3, dtype=dtype))
+    for constraint in (tb.Budget(total, weights=costs), tb.Polytope(costs[None], total[None])):
+        found = tb.select(f, constraint)
+        assert found.indices.tolist() == [1, 2] and found.value == 2**25 + 5
+    assert len(tb.SubsetSelector(int(total)).fit(np.eye(3), costs=costs).indices_) == 2
 
 
 def test_whole_costs_in_a_short_dtype_get_no_slack():

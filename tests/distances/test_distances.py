@@ -45,6 +45,20 @@ def test_the_selectors_distances(metric, count):
     assert_close(distances, np.take_along_axis(expected, places, 1), 1e-5)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("width", [2, 40])
+@pytest.mark.parametrize("count", [1, 5])
+def test_near_distances_far_from_the_origin(dtype, width, count):
+    rows = torch.randn(400, width, dtype=dtype)
+    rows[::2] += 1 / torch.finfo(dtype).eps ** 0.5  # where a product has no digit left for them
+    points, targets = rows.split(200)
+    expected = cdist(points, targets, "sqeuclidean")
+    np.testing.assert_allclose(all_distances(points, targets, "euclidean"), expected, 1e-3)
+    places, distances = nearest(points, targets, count)
+    assert np.array_equal(np.sort(places), np.sort(expected.argsort()[:, :count]))
+    np.testing.assert_allclose(distances, np.take_along_axis(expected, places, 1), 1e-3)
+
+
 def test_the_rbf_scale_is_the_mean_squared_distance_of_two_weighted_rows():
     points, _, _ = case("euclidean")
     weights = np.arange(20.0)

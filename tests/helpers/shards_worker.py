@@ -16,9 +16,9 @@ PLANE = np.random.default_rng(0).random((5000, 2), np.float32)
 CUTS = [0, 900, 5000]
 
 
-def failure(shard):
+def failure(shard, budget=4):
     try:
-        tb.SubsetSelector(4).fit_shards(shard)
+        tb.SubsetSelector(budget).fit_shards(shard)
     except (ValueError, RuntimeError, MemoryError) as error:
         return str(error)
     return "accepted"
@@ -30,13 +30,15 @@ def main(folder):
     bad = X[:9].copy()
     bad[3, 0] = np.nan if rank else 0
     results["bad"], results["columns"] = failure(bad), failure(X[:9, rank:])
+    results["budgets"] = failure(X[:9], 4 + rank)
     with mock.patch("torch_boost.rows.stream.choose", side_effect=MemoryError("no memory")):
         results["late"] = failure(X[:9])
     for cut in CUTS:
         selector = tb.SubsetSelector(4, effort=0.1, random_state=rank)
         results[cut] = selector.fit_shards(np.split(X, [cut])[rank]).pairs_.tolist()
     shard, labels = (np.split(values, [900])[rank] for values in (X, LABELS))
-    selector = tb.SubsetSelector(None, per_class=2, effort=0.1)
+    quotas = dict.fromkeys(range(4) if rank else [3, 2, 1, 0], 2)
+    selector = tb.SubsetSelector(None, per_class=quotas, effort=0.1)
     results["quotas"] = selector.fit_shards(shard, labels).indices_.tolist()
     cuts = {"sorted": np.split(PLANE[PLANE[:, 0].argsort()], [900]), "shuffled": np.split(PLANE, 2)}
     for name, shards in (cuts | {"empty": np.split(PLANE, [0])}).items():

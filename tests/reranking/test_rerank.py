@@ -174,3 +174,51 @@ def test_limits_in_a_batch():
     found = tb.rerank(torch.eye(4).expand(2, 4, 4), [[4, 3, 2, 1]] * 2, 3, costs=costs, budget=6)
     assert found.tolist() == [[0, 1, 3], [0, 3, -1]]
     assert tb.rerank(torch.ones(0, 5, 2), k=3).shape == (0, 3)
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("mask", [-1e4, -1e9, np.finfo("f4").min])
+@pytest.mark.parametrize("real", [1, 12])
+def test_masks_stay_masks_below_equal_scores_on_any_device(method, mask, real):
+    scores = np.where(np.arange(60) >= 60 - real, 0.0, mask)
+    alone = 60 - real + tb.rerank(E[-real:], None, real, 0.9, method=method)
+    assert tb.rerank(E, scores, real, 0.9, method=method).tolist() == alone.tolist()
+    with SimulatedDevice():
+        batch = (torch.tensor(part[None]).float().to("meta") for part in (E, scores))
+        assert tb.rerank(*batch, real, 0.9, method=method).cpu().tolist() == [alone.tolist()]
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("scores", [None, np.ones(60)])
+@pytest.mark.parametrize("diversity", [0, 0.5])
+def test_with_equal_scores_a_budget_is_spent_whatever_the_order(method, scores, diversity):
+    costs = np.r_[300, np.random.default_rng(3).uniform(20, 60, 59)]
+    forward, backward = (
+        tb.rerank(E[order], scores, None, diversity, method=method, costs=costs[order], budget=300)
+        for order in (np.s_[:], np.s_[::-1])
+    )
+    assert len(forward) >= 6 and sorted(forward) == sorted(59 - backward)
+
+
+@pytest.mark.parametrize("method", NOVELTY)
+@pytest.mark.parametrize("diversity", [0.1, 0.3, 0.5])
+def test_cheap_fragments_get_only_what_the_answers_leave(method, diversity):
+    rng = np.random.default_rng(4)
+    scores, costs = (
+        np.r_[rng.uniform(0, 0.1, 56), 0.8, 0.9, 0.85, 0.95],
+        np.repeat([9, 200], [56, 4]),
+    )
+    vectors = rng.normal(size=(60, 96))
+    picks = tb.rerank(vectors, scores, None, diversity, method=method, costs=costs, budget=850)
+    assert sorted(picks[:4]) == [56, 57, 58, 59] and len(picks) == 4 + 5
+
+
+def test_an_answer_gives_way_to_several_that_are_nearly_as_good():
+    picks = tb.rerank(np.eye(6), [10, 9.5, 9, 9, 9, 0], costs=[1, 3, 1, 1, 1, 9], budget=4)
+    assert picks.tolist() == [0, 2, 3, 4]
+
+
+@pytest.mark.parametrize("diversity", [0, 0.5])
+def test_large_integer_scores_keep_their_order(diversity):
+    scores = 1_700_000_000 + torch.tensor([[1, 3, 0, 2]])
+    assert tb.rerank(torch.eye(4)[None], scores, 4, diversity).tolist() == [[1, 3, 0, 2]]

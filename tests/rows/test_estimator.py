@@ -206,6 +206,6 @@ def test_two_ranks_agree_match_one_process_and_share_their_errors(tmp_path):
     assert "rank 1 failed" in first["bad"] and all(
         "row 3, column 0" in r["bad"] for r in (first, second)
     )
-    assert all(
-        "differ" in rank["columns"] and "no memory" in rank["late"] for rank in (first, second)
-    )
+    for rank in (first, second):
+        assert "differ in X's columns" in rank["columns"] and "no memory" in rank["late"]
+        assert "differ in the selector's arguments" in rank["budgets"]

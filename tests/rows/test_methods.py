@@ -9,8 +9,10 @@ import torch
 from imblearn.pipeline import make_pipeline
 from oracles import all_subsets, assert_close, plain_farthest_first
 from scipy.spatial.distance import cdist
+from selecting import error, gaps, selector, stream
 from simulated import SimulatedDevice
 from sklearn.base import clone
+from sklearn.cluster import KMeans
 from sklearn.linear_model import LogisticRegression
 
 import torch_boost as tb
@@ -25,20 +27,6 @@ METRICS |= {"manhattan": "cityblock", "jaccard": "jaccard"}
 WAYS = [(300, 12), (4500, 12), (4500, 300)]
 
 
-def selector(*budget, **options):
-    return tb.SubsetSelector(*budget, **{"effort": 0.1, "random_state": 0, **options})
-
-
-def error(X, rows):
-    return cdist(X, rows, "sqeuclidean").min(1).sum()
-
-
-def stream(chosen, X, y=None):
-    for at in np.array_split(np.arange(len(X)), 5):
-        chosen.partial_fit(X[at], None if y is None else y[at])
-    return chosen
-
-
 @pytest.mark.parametrize("k", [200, 201, 450, 2250])
 def test_no_way_is_much_worse_than_select_on_exact_neighbours(k):
     f = tb.FacilityLocation.from_features(PLANE, neighbors=max(20_000 // k, 12))
@@ -46,6 +34,35 @@ def test_no_way_is_much_worse_than_select_on_exact_neighbours(k):
     found = selector(k, effort=1).fit(PLANE)
     assert len(set(found.indices_)) == k and found.error_ < 0.97 * greedys
     assert found.error_ == pytest.approx(error(PLANE, found.rows_))
+
+
+@pytest.mark.parametrize("k", [20, 200])
+@pytest.mark.parametrize("held", ["given", "include"])
+def test_picks_among_many_held_rows_are_as_good_as_greedys(k, held):
+    X = np.r_[PLANE, 1.3 + 0.4 * PLANE[:150]]
+    kept = X[:3000]
+    to_kept = gaps(X, kept) ** 2
+    gains = (to_kept[3000:, None] - cdist(X[3000:], X[3000:], "sqeuclidean")).clip(0)
+    greedys = tb.select(tb.FacilityLocation(gains), tb.Budget(k), effort=0).value
+    if held == "given":
+        found = selector(k, effort=1).fit(X, given=kept)
+    else:
+        found = selector(3000 + k, effort=1).fit(X, include=np.arange(3000))
+    assert found.error_ <= 1.02 * (to_kept.sum() - greedys)
+
+
+@pytest.mark.parametrize("k", [30, 200, 201])
+def test_heavy_tails_are_served_as_well_as_by_k_means(k):
+    X = np.random.default_rng(5).standard_t(1.5, (6000, 6))
+    centres = KMeans(k, n_init=1, random_state=0).fit(X).cluster_centers_
+    assert selector(k, effort=1).fit(X).error_ <= 1.02 * error(X, X[cdist(centres, X).argmin(1)])
+
+
+def test_one_more_row_than_the_whole_matrix_takes_changes_little():
+    X = np.random.default_rng(6).normal(size=(4001, 8))
+    whole, sampled = (selector(30).fit(rows) for rows in (X[:4000], X))
+    assert sampled.approximate_ and not whole.approximate_
+    assert sampled.error_ == pytest.approx(whole.error_, rel=0.02)
 
 
 def test_the_search_by_cells_finds_most_neighbours_and_keeps_to_classes():
@@ -155,6 +172,28 @@ def test_k_center_makes_the_picks_of_the_plain_loop(metric):
     assert found.radius_ == pytest.approx(distances[:, found.indices_].min(1).max())
     assert found.labels_.tolist() == found.predict(given).tolist()
     assert (found.radius_bound_ is None) == (metric == "precomputed")
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("fit", [tb.SubsetSelector.fit, stream])
+def test_k_center_starts_from_the_row_nearest_the_mean_of_each_class(metric, fit):
+    y = np.arange(900) % 3
+    X = np.random.default_rng(7).normal(size=(900, 4)) + 9 * np.eye(4)[y]
+    points = X / np.linalg.norm(X, axis=1, keepdims=True) if metric == "cosine" else X
+    means = [points[y == label].mean(0) for label in range(3)]
+    found = fit(selector(per_class=1, objective="k_center", metric=metric), X, y)
+    assert found.indices_.tolist() == sorted(cdist(means, points).argmin(1))
+
+
+@pytest.mark.parametrize("fit", [tb.SubsetSelector.fit, stream])
+def test_k_center_with_more_classes_than_picks_spreads_them_whatever_their_names(fit):
+    X = PLANE[:2000] * [60, 1]
+    strips = X[:, 0].astype(int)
+    first, second = (
+        fit(selector(6, per_class=1, objective="k_center"), X, y).indices_
+        for y in (strips, np.random.default_rng(0).permutation(60)[strips])
+    )
+    assert first.tolist() == second.tolist() and gaps(X, X[first]).max() <= 2 * 60 / 12
 
 
 @pytest.mark.parametrize("seed", range(12))
