@@ -1,6 +1,7 @@
 """`SubsetSelector` with many picks, and k-center, beside faiss and a plain loop.
 
-    python benchmarks/coresets.py DATA [shares million classes search spread k_center training]
+    python benchmarks/coresets.py DATA [shares million classes search spread]
+    python benchmarks/coresets.py DATA [sparse k_center training]
 
 The error is the sum of each row's squared distance to its nearest pick.
 """
@@ -12,6 +13,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import datasets
 import faiss
@@ -21,6 +23,9 @@ import torch.distributed as dist
 from pretrained import Encoder
 from report import duration, mean_and_error, memory_mb, peak_mb, run_parts, table, timed
 from selector import clustered, error
+from sklearn.cluster import KMeans
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.metrics import pairwise_distances, pairwise_distances_argmin
 from torch import nn
 
 import torch_boost as tb
@@ -169,6 +174,38 @@ def spread(data: Path) -> None:
     )
 
 
+def gains_on_texts(texts: list[str], k: int) -> list[str]:
+    """Each way's gain over random picks, as a share of that of the whole matrix, and its time."""
+    X, rng = TfidfVectorizer(ngram_range=(1, 2)).fit_transform(texts), np.random.default_rng(0)
+
+    def cosine_error(picks: Array) -> float:
+        return pairwise_distances(X, X[picks], metric="cosine").min(1).sum()
+
+    def by_sample() -> Array:
+        with mock.patch("torch_boost.rows.job._WHOLE_MATRIX_UP_TO", 0):
+            return ours(X, k, metric="cosine")
+
+    def by_k_means() -> Array:
+        centres = KMeans(k, random_state=0).fit(X).cluster_centers_
+        return pairwise_distances_argmin(centres, X, metric="cosine")
+
+    at_random = np.mean([cosine_error(rng.permutation(len(texts))[:k]) for _ in range(5)])
+    whole = partial(ours, X, k, metric="cosine", neighbors=None)
+    runs = [timed(way) for way in (whole, by_sample, by_k_means)]
+    gains = [at_random - cosine_error(picks) for picks, _ in runs]
+    cells = [f"{gain / gains[0]:.3f}, {duration(spent)}" for gain, (_, spent) in zip(gains, runs)]
+    return [f"{X.shape[0]:,} × {X.shape[1]:,}", str(k), *cells]
+
+
+def sparse(data: Path) -> None:
+    sentences = [s for s in datasets.wikitext(data, "test").split(". ") if len(s.split()) > 4]
+    corpora = {"banking77": datasets.banking(data)[0], "WikiText-2": sentences[:8000]}
+    gains_on_texts(sentences[:1000], 10)  # so that kernels are loaded
+    header = ["TF-IDF: gain, time", "Shape", "k", "Whole matrix", "Beyond 4,000 rows", "k-means"]
+    cases = [(name, k) for name in corpora for k in (30, 300)]
+    table(header, ([name, *gains_on_texts(corpora[name], k)] for name, k in cases))
+
+
 def plain_farthest_first(X: Array, first: int, k: int) -> float:
     lengths, distances, pick = np.vecdot(X, X), np.full(len(X), np.inf, X.dtype), first
     for _ in range(k):
@@ -242,4 +279,4 @@ def training(data: Path, seeds: int = 4) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [shares, million, classes, search, spread, k_center, training])
+    run_parts(__doc__, [shares, million, classes, search, spread, sparse, k_center, training])
