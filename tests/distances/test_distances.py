@@ -54,9 +54,10 @@ def test_near_distances_far_from_the_origin(dtype, width, count):
     points, targets = rows.split(200)
     expected = cdist(points, targets, "sqeuclidean")
     np.testing.assert_allclose(all_distances(points, targets, "euclidean"), expected, 1e-3)
-    places, distances = nearest(points, targets, count)
-    assert np.array_equal(np.sort(places), np.sort(expected.argsort()[:, :count]))
-    np.testing.assert_allclose(distances, np.take_along_axis(expected, places, 1), 1e-3)
+    for search in (nearest, nearest_with_gradient):
+        places, distances = search(points, targets, count, "euclidean")
+        assert np.array_equal(np.sort(places), np.sort(expected.argsort()[:, :count]))
+        np.testing.assert_allclose(distances, np.take_along_axis(expected, places, 1), 1e-3)
 
 
 def test_the_rbf_scale_is_the_mean_squared_distance_of_two_weighted_rows():

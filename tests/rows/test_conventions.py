@@ -78,6 +78,7 @@ def test_routed_arguments_reach_a_sampler_step(name):
     [
         [4, 70],
         ["n70", "n4"],
+        {"n70": True, "n5": False, "n4": True},
         np.isin(np.arange(90), [4, 70]),
         pd.Series(np.isin(np.arange(90), [4, 70]), NAMES).sort_index(),
     ],

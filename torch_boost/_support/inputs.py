@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, ArrayLike, Matrix, Sparse, first_true, to_numpy, wide_dtype
-from .labels import Labels, aligned, is_pandas, values_of
+from .labels import Labels, aligned, is_dict, is_pandas, values_of
 from .messages import warn
 from .tables import holds_vectors, unpacked
 
@@ -156,6 +156,9 @@ def as_positions(items: ArrayLike, name: str, size: int, labels: Labels | None) 
     """Like `as_indices`, for items with `labels`: also from any of those but integers."""
     if is_pandas(items) and items.ndim == 1 and items.dtype.kind == "b":
         items = aligned(items, labels, name).to_numpy(bool)
+    elif is_dict(items) and labels is not None:  # its keys, unless it is a mask
+        left_out = {key for key, value in items.items() if value is False or value is np.False_}
+        return labels.find([key for key in items if key not in left_out], name)
     try:
         return as_indices(items, name, size)
     except TypeError:
@@ -170,7 +173,8 @@ def could_be_labels(items: ArrayLike, labels: Labels | None) -> bool:
         labels is not None and labels.values.dtype.kind in "iu" and not labels.are_positions
     )
     is_listed_mask = isinstance(items, list) and all(isinstance(i, bool | np.bool_) for i in items)
-    return has_other_ids and not is_listed_mask and "bool" not in str(getattr(items, "dtype", ""))
+    is_mask = is_listed_mask or is_dict(items) or "bool" in str(getattr(items, "dtype", ""))
+    return has_other_ids and not is_mask
 
 
 def as_mask(indices: ArrayLike, name: str, size: int) -> Array:

@@ -9,20 +9,19 @@ from torch import Tensor
 from .._support.arrays import (
     LEAST_SQUARE,
     Array,
-    Matrix,
     Points,
     like,
     on_host,
     spans,
     take,
-    to_numpy,
 )
-from .metrics import is_squared, widened
-from .pairwise import TRUSTED, Block, all_distances_in_blocks, between, quick_blocks
+from .metrics import from_origin, is_squared, widened
+from .pairwise import ROUNDINGS, TRUSTED, Block, all_distances_in_blocks, between, quick_blocks
 
 _BLURRED = 30  # rounding errors; neighbours that all lie within so many may be the wrong ones
 _SEARCH_PAIRS = 2**25  # between two returns to Python, where Ctrl-C is heard
 _LEAST_SEARCH_ROWS = 1024
+_TREE_COLUMNS = 15  # scikit-learn's own limit, beyond which a tree is slower than products
 
 
 class Nearest(NamedTuple):
@@ -110,18 +109,26 @@ def nearest_with_gradient(
 
 
 def _search(points: Points, targets: Points, count: int, power: int) -> Nearest:
-    """By scikit-learn, which uses a tree in few dimensions. Its distances are not squared."""
+    """By scikit-learn, on the CPU in float64. Its distances are not squared."""
     from sklearn.neighbors import NearestNeighbors
 
-    def plain(rows: Points) -> Matrix:
-        return to_numpy(rows) if isinstance(rows, Tensor) else rows
+    def plain(rows: Points) -> Points:
+        return rows.detach().cpu().double() if isinstance(rows, Tensor) else rows
 
-    search = NearestNeighbors(n_neighbors=count, p=power, n_jobs=torch.get_num_threads())
-    search.fit(plain(targets))
-    queries, n = plain(points), points.shape[0]
+    queries, known, n = plain(points), plain(targets), points.shape[0]
+    has_tree = isinstance(points, Tensor) and points.shape[1] <= _TREE_COLUMNS
+    algorithm, threads = "kd_tree" if has_tree else "brute", torch.get_num_threads()
+    search = NearestNeighbors(n_neighbors=count, algorithm=algorithm, p=power, n_jobs=threads)
+    search.fit(on_host(known))
     step = max(_SEARCH_PAIRS // targets.shape[0], _LEAST_SEARCH_ROWS)
-    found = [search.kneighbors(queries[span]) for span in spans(n, step)]
+    found = [search.kneighbors(on_host(queries[span])) for span in spans(n, step)]
     lengths, places = map(np.concatenate, zip(*found))
+
+    errors = ROUNDINGS * np.finfo(np.float64).eps * from_origin(queries)
+    doubtful = np.flatnonzero(lengths[:, -1] ** 2 < TRUSTED * errors)
+    if len(doubtful) and power == 2 and not has_tree:  # only that search takes products
+        places[doubtful], squares = _slowly(take(queries, doubtful), known, count, "euclidean")
+        lengths[doubtful] = np.sqrt(squares)
     if points is targets:
         # A row is its own nearest, but its copies may have crowded it out, or rounding moved it.
         is_self = places == np.arange(n)[:, None]

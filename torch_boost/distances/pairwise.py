@@ -21,7 +21,7 @@ from .metrics import entries_per_row, from_origin, is_squared, squared_lengths, 
 _CACHED_ENTRIES = 2**21  # a block of distances this large stays in the processor's cache
 _LEAST_BLOCK_ROWS = 64  # with fewer, a matrix product is inefficient
 _LARGE_BLOCK_ENTRIES = 2**22
-_ROUNDINGS = 8  # times eps·‖a‖², about the most that a product loses
+ROUNDINGS = 8  # times eps·‖a‖², about the most that a product loses
 TRUSTED = 1_000  # a distance of so many rounding errors is exact enough
 
 
@@ -42,7 +42,7 @@ class Block(NamedTuple):
     @property
     def errors(self) -> Tensor:
         """A column of how far rounding may have moved each point's distances."""
-        return self.offsets * (_ROUNDINGS * torch.finfo(self.offsets.dtype).eps)
+        return self.offsets * (ROUNDINGS * torch.finfo(self.offsets.dtype).eps)
 
 
 def _measurer(targets: Points, metric: str) -> Callable[[Points], Block]:
