@@ -139,6 +139,7 @@ def everything():
         ("selection", ""): tb.select(f, budget, seed=0),
         ("result", ""): tb.maximize(f, budget, POINT, steps=4, seed=0),
         ("report", ""): tb.check_objective(tb.GraphCut(G), seed=0),
+        ("medoids", ""): tb.SubsetSelector(2, metric="precomputed_distance").fit(G + G.T),
     }
 
 
@@ -207,6 +208,7 @@ USES = {
     "learner": lambda learner: [learner.play(tb.FacilityLocation(M)) for _ in range(3)],
     "selector": lambda s: [s.transform(M), s.value_, s.upper_bound_, s.fit(G).indices_],
     "stream": lambda s: [s.partial_fit(G, list("cccddd")).indices_, s.rows_, s.weights_],
+    "medoids": lambda s: [s.predict(M), s.labels_, s.error_],
     "gated": use_gated,
     "pruned": use_pruned,
     "finished": use_finished,

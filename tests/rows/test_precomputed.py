@@ -103,6 +103,15 @@ def test_the_columns_of_a_table_are_matched_to_its_rows(objective, metric, matri
     check_a_pick_in_each_cluster(found, table[names[::-1]])
 
 
+@pytest.mark.parametrize(
+    ("objective", "matrix"), [("k_center", D), ("k_center", K), ("facility_location", K)]
+)
+def test_a_fit_from_before_the_kind_was_kept_still_predicts(objective, matrix):
+    found = selector(6, objective=objective, metric="precomputed").fit(matrix)
+    del vars(found)["_precomputed_kind"]
+    check_a_pick_in_each_cluster(found, matrix)
+
+
 def test_a_row_with_no_entry_for_any_pick_is_infinitely_far():
     graph = kneighbors_graph(X, 14, mode="distance")  # which joins no two clusters
     found = selector(2, objective="k_center", metric=DISTANCE).fit(graph)
