@@ -41,15 +41,17 @@ def nearest(points: Points, targets: Points, count: int = 1, metric: str = "eucl
     Quick products decide, but for the points that their rounding leaves in doubt.
     """
     n, count = points.shape[0], min(count, targets.shape[0])
-    places, errors = np.empty((n, count), np.int32), np.empty((n, 1))
-    distances, is_sure = np.empty(places.shape, f"f{points.dtype.itemsize}"), np.empty(n, bool)
+    places = np.empty((n, count), np.int32)
+    distances = np.empty((n, count), f"f{points.dtype.itemsize}")
+    errors, margins = np.empty((2, n, 1))  # an answer is sure if its margin exceeds its error
     for span, block in quick_blocks(points, targets, metric):
         errors[span] = on_host(block.errors)
-        found, is_sure[span] = _best(block) if count == 1 else _best_few(block, count)
+        found, margins[span] = _best(block) if count == 1 else _best_few(block, count)
         places[span], distances[span] = found
 
     if is_squared(metric):
-        doubtful = np.flatnonzero(~(is_sure & np.isfinite(distances).all(axis=1)))
+        is_sure = (margins > errors + LEAST_SQUARE) & np.isfinite(distances)
+        doubtful = np.flatnonzero(~is_sure.all(axis=1))
         if len(doubtful):
             wide = widened(take(points, doubtful), metric), widened(targets, metric)
             places[doubtful], distances[doubtful] = _slowly(*wide, count, metric)
@@ -60,7 +62,7 @@ def nearest(points: Points, targets: Points, count: int = 1, metric: str = "eucl
 
 
 def _best(block: Block) -> tuple[Nearest, Array]:
-    """Each point's nearest target, and whether the next is farther by more than rounding."""
+    """Each point's nearest target, and how much farther the next is."""
     ranking = block.ranking
     if ranking.is_cpu:  # NumPy's is several times as fast
         places = torch.from_numpy(ranking.numpy().argmin(1))[:, None]
@@ -68,16 +70,15 @@ def _best(block: Block) -> tuple[Nearest, Array]:
         places = ranking.argmin(1, keepdim=True)
     least = ranking.gather(1, places)
     runner_up = ranking.scatter_(1, places, torch.inf).amin(1, keepdim=True)
-    is_sure = runner_up - least > block.errors + LEAST_SQUARE
-    return Nearest(on_host(places), on_host(least + block.offsets)), on_host(is_sure[:, 0])
+    return Nearest(on_host(places), on_host(least + block.offsets)), on_host(runner_up - least)
 
 
 def _best_few(block: Block, count: int) -> tuple[Nearest, Array]:
-    """Each point's nearest targets, and whether they reach well beyond rounding."""
+    """Each point's nearest targets, and a small part of how far they reach."""
     least, places = block.ranking.topk(count, largest=False, sorted=False)
     distances = least + block.offsets
-    is_sure = distances.amax(1, keepdim=True) > _BLURRED * block.errors + LEAST_SQUARE
-    return Nearest(on_host(places), on_host(distances)), on_host(is_sure[:, 0])
+    margins = distances.amax(1, keepdim=True) / _BLURRED
+    return Nearest(on_host(places), on_host(distances)), on_host(margins)
 
 
 def _slowly(points: Points, targets: Points, count: int, metric: str) -> Nearest:

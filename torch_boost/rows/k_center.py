@@ -168,10 +168,9 @@ def _extended(cover: Cover, rows: Sample, picks: Sample, metric: str) -> Cover:
     # Rounding must not decide which of two rows is the farther.
     distances[nearer] = between(rows.points, nearer, picks.points, found.places[nearer], metric)
     # The diagonal of a precomputed matrix need not be 0, but no row is picked twice.
-    for label, position in enumerate(picks.positions, len(cover.positions)):
-        at = np.searchsorted(rows.positions, position)
-        if at < len(rows) and rows.positions[at] == position:
-            labels[at], distances[at] = label, 0
+    own = np.flatnonzero(np.isin(picks.positions, rows.positions))
+    at = np.searchsorted(rows.positions, picks.positions[own])
+    labels[at], distances[at] = len(cover.positions) + own, 0
     return Cover(np.r_[cover.positions, picks.positions], labels, distances)
 
 
