@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 import torch
 from oracles import all_subsets, tensor
-from scipy.spatial.distance import cdist
+from selecting import error
 from sklearn.datasets import make_blobs
 
 import torch_boost as tb
@@ -116,10 +116,8 @@ def test_float32_costs_keep_their_precision_in_any_column(form):
 
 @pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
 def test_an_integer_tensor_keeps_its_digits(dtype):
-    costs, total = (
-        torch.full((3,), 2**24 + 1, dtype=dtype),
-        torch.tensor(3 * 2**24 + 2, dtype=dtype),
-    )
+    costs = torch.full((3,), 2**24 + 1, dtype=dtype)
+    total = torch.tensor(3 * 2**24 + 2, dtype=dtype)
     f = tb.Modular(costs + torch.arange(3, dtype=dtype))
     for constraint in (tb.Budget(total, weights=costs), tb.Polytope(costs[None], total[None])):
         found = tb.select(f, constraint)
@@ -138,11 +136,7 @@ def test_an_outlier_leaves_the_other_picks_alone(far, place):
     X = make_blobs(300, centers=5, cluster_std=0.4, random_state=3)[0]
     alone = tb.SubsetSelector(5, random_state=0).fit(X).error_
     rows = tb.SubsetSelector(6, random_state=0).fit_transform(np.insert(X, place, [far, 0], axis=0))
-    assert squared_error(X, rows) == pytest.approx(alone)
-
-
-def squared_error(X, rows):
-    return cdist(X, rows, "sqeuclidean").min(1).sum()
+    assert error(X, rows) == pytest.approx(alone)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +147,7 @@ def test_an_outlier_leaves_sparse_and_targeted_picks_alone(options):
     for far in (1e3, 1e9):
         rows = np.r_[X, [[far, 0]]]
         found = tb.select(tb.FacilityLocation.from_features(rows, **options), tb.Budget(6), seed=0)
-        errors.append(squared_error(X, rows[found.indices]))
+        errors.append(error(X, rows[found.indices]))
     assert errors[1] == pytest.approx(errors[0], rel=0.01)
 
 

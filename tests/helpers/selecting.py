@@ -1,4 +1,4 @@
-"""Data and shorthands for the tests of `SubsetSelector`."""
+"""Shorthands for the tests of `SubsetSelector`."""
 
 import numpy as np
 from scipy.spatial import KDTree

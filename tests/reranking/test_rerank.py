@@ -204,10 +204,8 @@ def test_with_equal_scores_a_budget_is_spent_whatever_the_order(method, scores, 
 @pytest.mark.parametrize("diversity", [0.1, 0.3, 0.5])
 def test_cheap_fragments_get_only_what_the_answers_leave(method, diversity):
     rng = np.random.default_rng(4)
-    scores, costs = (
-        np.r_[rng.uniform(0, 0.1, 56), 0.8, 0.9, 0.85, 0.95],
-        np.repeat([9, 200], [56, 4]),
-    )
+    scores = np.r_[rng.uniform(0, 0.1, 56), 0.8, 0.9, 0.85, 0.95]
+    costs = np.repeat([9, 200], [56, 4])
     vectors = rng.normal(size=(60, 96))
     picks = tb.rerank(vectors, scores, None, diversity, method=method, costs=costs, budget=850)
     assert sorted(picks[:4]) == [56, 57, 58, 59] and len(picks) == 4 + 5

@@ -59,11 +59,15 @@ def test_logged_parameters_rebuild_the_selector(options, count):
         assert len(second.indices_) == count
 
 
-@pytest.mark.parametrize("name", ["costs", "sample_weight", "include"])
-def test_routed_arguments_reach_a_sampler_step(name):
-    value = {"costs": 1 + 9 * (X[:, 0] > -1), "sample_weight": np.exp(3 * X[:, 0])}.get(
-        name, [0, 1]
-    )
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("costs", 1 + 9 * (X[:, 0] > -1)),
+        ("sample_weight", np.exp(3 * X[:, 0])),
+        ("include", [0, 1]),
+    ],
+)
+def test_routed_arguments_reach_a_sampler_step(name, value):
     expected = selector(9, per_class=3).fit(X, Y, **{name: value}).indices_.tolist()
     with sklearn.config_context(enable_metadata_routing=True):
         step = selector(9, per_class=3).set_fit_request(**{name: True})

@@ -54,7 +54,9 @@ def test_k_center_is_farthest_first(name):
 @pytest.mark.parametrize("offset", [0, 2**31])
 def test_the_same_values_give_the_same_picks_in_any_dtype(k, objective, fit, offset):
     X = (ROAD * 1000).astype(np.int64) + offset
-    forms = [X, X.astype(float), torch.tensor(X)] + [X.astype("f4")] * (offset == 0)
+    forms = [X, X.astype(float), torch.tensor(X)]
+    if offset == 0:  # otherwise float32 cannot hold the values
+        forms.append(X.astype("f4"))
     picks = {tuple(fit(selector(k, objective=objective, effort=0), f).indices_) for f in forms}
     assert len(picks) == 1
 

@@ -50,8 +50,9 @@ def nearest(points: Points, targets: Points, count: int = 1, metric: str = "eucl
         places[span], distances[span] = found
 
     if is_squared(metric):
-        is_sure = (margins > errors + LEAST_SQUARE) & np.isfinite(distances)
-        doubtful = np.flatnonzero(~is_sure.all(axis=1))
+        has_margin = (margins > errors + LEAST_SQUARE)[:, 0]
+        is_finite = np.isfinite(distances).all(axis=1)
+        doubtful = np.flatnonzero(~(has_margin & is_finite))
         if len(doubtful):
             wide = widened(take(points, doubtful), metric), widened(targets, metric)
             places[doubtful], distances[doubtful] = _slowly(*wide, count, metric)
@@ -118,18 +119,20 @@ def _search(points: Points, targets: Points, count: int, power: int) -> Nearest:
 
     queries, known, n = plain(points), plain(targets), points.shape[0]
     has_tree = isinstance(points, Tensor) and points.shape[1] <= _TREE_COLUMNS
-    algorithm, threads = "kd_tree" if has_tree else "brute", torch.get_num_threads()
+    algorithm = "kd_tree" if has_tree else "brute"
+    threads = torch.get_num_threads()
     search = NearestNeighbors(n_neighbors=count, algorithm=algorithm, p=power, n_jobs=threads)
     search.fit(on_host(known))
     step = max(_SEARCH_PAIRS // targets.shape[0], _LEAST_SEARCH_ROWS)
     found = [search.kneighbors(on_host(queries[span])) for span in spans(n, step)]
     lengths, places = map(np.concatenate, zip(*found))
 
-    errors = ROUNDINGS * np.finfo(np.float64).eps * from_origin(queries)
-    doubtful = np.flatnonzero(lengths[:, -1] ** 2 < TRUSTED * errors)
-    if len(doubtful) and power == 2 and not has_tree:  # only that search takes products
-        places[doubtful], squares = _slowly(take(queries, doubtful), known, count, "euclidean")
-        lengths[doubtful] = np.sqrt(squares)
+    if power == 2 and not has_tree:  # only that search takes products
+        errors = ROUNDINGS * np.finfo(np.float64).eps * from_origin(queries)
+        doubtful = np.flatnonzero(lengths[:, -1] ** 2 < TRUSTED * errors)
+        if len(doubtful):
+            exact = _slowly(take(queries, doubtful), known, count, "euclidean")
+            places[doubtful], lengths[doubtful] = exact.places, np.sqrt(exact.distances)
     if points is targets:
         # A row is its own nearest, but its copies may have crowded it out, or rounding moved it.
         is_self = places == np.arange(n)[:, None]
