@@ -3,6 +3,9 @@
 The spend Σ w·x is piecewise linear and falling in τ, so Newton's method ends exactly once it is on
 the right piece; a bracket keeps it safe. Sums are in float64 whatever the input. Where `weights`
 is None they are all 1 and every upper bound is `cap`.
+
+The search for τ is one piece of code that runs two ways. For a single row it runs as Python, so
+that only the passes over the row have to be compiled. For many rows or groups all of it is.
 """
 
 import math
@@ -54,7 +57,7 @@ def _spend_on(
     return spend, slope
 
 
-@helper
+@borrowing
 def _spend(
     y: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float, shift: float
 ) -> tuple[float, float]:
@@ -68,7 +71,7 @@ def _spend(
     return (spend + lost if spend < np.inf else spend), slope
 
 
-@helper
+@borrowing
 def _room(y: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float) -> float:
     """The most that the entries which are not masked can spend."""
     room = 0.0
@@ -87,7 +90,7 @@ def _tolerance(y: Array, total: float) -> float:
     return (_EXTRA_ROUNDINGS + min(len(y), _BLOCK)) * _EPS * total  # what summing a block can lose
 
 
-@borrowing
+@helper
 def _find_shift(
     y: Array,
     weights: ArrayOrNone,
@@ -113,7 +116,7 @@ def _find_shift(
             break
         low, high = (shift, high) if gap > 0 else (low, shift)
 
-        following = shift + gap / slope  # Newton's step
+        following = shift + gap / slope if slope > 0 else np.inf  # Newton's step
         if following == shift:
             return shift, _OUT_OF_DIGITS
         if low > -np.inf and high < np.inf:
@@ -132,7 +135,7 @@ def _find_shift(
     return shift, _FAILED
 
 
-@helper
+@borrowing
 def _write(
     y: Array, x: Array, weights: ArrayOrNone, upper: ArrayOrNone, cap: float, shift: float
 ) -> bool:
@@ -147,7 +150,12 @@ def _write(
     return not invalid
 
 
-@kernel
+@borrowing
+def _subtract(y: Array, weights: ArrayOrNone, shift: float) -> None:
+    for j in range(len(y)):
+        y[j] -= shift if weights is None else shift * weights[j]
+
+
 def _project(
     y: Array,
     x: Array,
@@ -169,12 +177,14 @@ def _project(
     for _ in range(_MOST_SUBTRACTIONS):
         if status != _OUT_OF_DIGITS:
             break
-        for j in range(len(y)):
-            rest[j] -= part if weights is None else part * weights[j]
+        _subtract(rest, weights, part)
         least_shift -= part
         part, status = _find_shift(rest, weights, upper, cap, total, least_shift, 0.0)
         shift += part
     return shift if status == _SOLVED and _write(rest, x, weights, upper, cap, part) else np.nan
+
+
+_compiled_project = kernel(_project)
 
 
 def _guess_shift(
@@ -199,21 +209,22 @@ def project_budget(
     upper: ArrayOrNone,
     cap: float,
 ) -> bool:
-    """Project each row of `y` into `x`. `shifts` holds warm starts (or NaN) and is updated.
-
-    The rare cases have kernels of their own, so that they compile only when they are met.
-    """
+    """Project each row of `y` into `x`. `shifts` holds warm starts (or NaN) and is updated."""
     if y.shape[1] >= _LONG:
         for row in np.flatnonzero(np.isnan(shifts)).tolist():
-            total = limits[row % len(limits), 0]
+            total = limits.item(row % len(limits))
             shifts[row] = _guess_shift(y[row], weights, upper, cap, total, equal)
+    if len(y) == 1:
+        shift = _project(y[0], x[0], weights, upper, cap, limits.item(), equal, shifts.item())
+        shifts[0, 0] = shift
+        return not math.isnan(shift)
     row = 0
-    while True:
+    while True:  # a rare row has a kernel of its own, which compiles only if one is met
         row = _project_rows(row, y, x, limits, shifts, equal, weights, upper, cap)
         if row == len(y):
             return True
-        total = limits[row % len(limits), 0]
-        shifts[row] = _project(y[row], x[row], weights, upper, cap, total, equal, shifts[row, 0])
+        total, start = limits[row % len(limits), 0], shifts[row, 0]
+        shifts[row] = _compiled_project(y[row], x[row], weights, upper, cap, total, equal, start)
         if np.isnan(shifts[row, 0]):
             return False
         row += 1
@@ -243,7 +254,6 @@ def _project_rows(
     return len(y)
 
 
-@kernel
 def project_partition(
     y: Array,
     x: Array,
@@ -255,8 +265,32 @@ def project_partition(
     starts: Array,
 ) -> bool:
     """Like `project_budget`. Sorted to `places`, group g lies from starts[g] to starts[g + 1]."""
+    row = 0
+    while True:
+        row = _project_grouped_rows(row, y, x, limits, shifts, equal, labels, places, starts)
+        if row == len(y):
+            return True
+        totals = limits[row % len(limits)]
+        if not _project_each_group(y[row], x[row], totals, shifts[row], equal, places, starts):
+            return False
+        row += 1
+
+
+@kernel
+def _project_grouped_rows(
+    first: int,
+    y: Array,
+    x: Array,
+    limits: Array,
+    shifts: Array,
+    equal: bool,
+    labels: Array,
+    places: Array,
+    starts: Array,
+) -> int:
+    """Like `_project_rows`, for `project_partition`."""
     least_shift = -np.inf if equal else 0.0
-    for row in range(len(y)):
+    for row in range(first, len(y)):
         row_shifts, totals = shifts[row], limits[row % len(limits)]
         source = y[row]
         by_group = x[row]  # the sorted copy of y is held where the answer will go
@@ -270,37 +304,35 @@ def project_partition(
             shift, status = _find_shift(part, None, None, 1.0, totals[group], least_shift, start)
             row_shifts[group] = shift
             all_solved &= status == _SOLVED
-        if all_solved:
-            is_valid = _write_groups(source, x[row], labels, row_shifts)
-        else:
-            is_valid = _project_each_group(by_group, totals, row_shifts, equal, places, starts)
-        if not is_valid:
-            return False
-    return True
+        if not all_solved or not _write_groups(source, x[row], labels, row_shifts):
+            return row
+    return len(y)
 
 
 @kernel
 def _project_each_group(
-    values: Array, totals: Array, shifts: Array, equal: bool, places: Array, starts: Array
+    y: Array, x: Array, totals: Array, shifts: Array, equal: bool, places: Array, starts: Array
 ) -> bool:
-    """For huge shifts. Replace `values`, sorted by group, by their projection in the old order."""
-    projected = np.empty_like(values)
+    """Project a row that has huge shifts. False if it has no answer."""
+    values, projected = np.empty_like(y), np.empty_like(y)
+    for j in range(len(y)):
+        values[places[j]] = y[j]
     for group in range(len(shifts)):
         span = slice(starts[group], starts[group + 1])
-        shifts[group] = _project(
+        shifts[group] = _compiled_project(
             values[span], projected[span], None, None, 1.0, totals[group], equal, shifts[group]
         )
         if np.isnan(shifts[group]):
             return False
-    for j in range(len(values)):
-        values[j] = projected[places[j]]
+    for j in range(len(y)):
+        x[j] = projected[places[j]]
     return True
 
 
 @kernel
 def _write_groups(y: Array, x: Array, labels: Array, shifts: Array) -> bool:
-    # Two loops, because only the second can be vectorised.
     """Like `_write`, with the shift of each entry's group."""
+    # Two loops, because only the second can be vectorised.
     invalid, nearby = False, np.empty(_BLOCK)
     for start in range(0, len(y), _BLOCK):
         size, first = np.uint64(min(_BLOCK, len(y) - start)), np.uint64(start)
