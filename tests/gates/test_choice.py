@@ -3,6 +3,7 @@
 import copy
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from gated import GATE_KINDS, LAYERS, X, distil, network, trained, with_gates
@@ -157,3 +158,25 @@ def test_gates_that_keep_everything_have_nothing_to_learn():
     with warnings.catch_warnings(action="error"):
         distil(model, tb.AutoBoost(gates.parameters()), 6)
         assert len(gates.indices) == 10
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_choice_takes_each_unit_in_order_if_it_still_fits(seed):
+    rng = np.random.default_rng(seed)
+    costs, groups = rng.integers(0, 6, 12), np.arange(12) % 3
+    for constraint in (
+        tb.Budget(11, weights=costs),
+        tb.Partition(groups, [1, 0, 3]),
+        tb.Polytope([costs, groups], [11, 5]),
+    ):
+        gate, weights = tb.Gate(12, constraint, steps=1), rng.random(12)
+        expected = np.zeros(12)
+        for unit in np.argsort(-weights):
+            expected[unit] = 1
+            expected[unit] = constraint.contains(expected)
+        assert gate.choice_from(torch.from_numpy(weights)).tolist() == expected.tolist()
+
+
+def test_the_choice_meets_an_equality_that_the_order_alone_would_miss():
+    gate = tb.Gate(3, tb.Budget(4, weights=[3, 2, 2], equal=True), steps=1)
+    assert gate.choice_from(torch.tensor([0.6, 0.5, 0.4])).tolist() == [False, True, True]

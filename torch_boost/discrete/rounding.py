@@ -45,10 +45,28 @@ def round_to_subset(x: ArrayLike, constraint: Constraint, *, seed: int | None = 
     return np.flatnonzero(subset)
 
 
-def largest_that_fit(x: Array, constraint: Constraint) -> Array:
-    """The sorted indices of a feasible subset: x's largest entries, in order, while they fit."""
-    problem = SubsetProblem(constraint, len(x))
-    return np.flatnonzero(completed(problem.chosen, scores_by_rank(x), problem, per_cost=False))
+def first_that_fit(order: Array, constraint: Constraint) -> Array:
+    """A feasible subset, as a mask: the items in this order, each taken if it still fits."""
+    problem = SubsetProblem(constraint, len(order))
+    if problem.groups is not None:  # a budget or quotas, which need no search and no kernels
+        subset = _first_within_groups(order, problem)
+        if problem.violation(subset) == 0:  # it may fall short of an equality
+            return subset
+    return completed(problem.chosen, scores_by_rank(-np.argsort(order)), problem, per_cost=False)
+
+
+def _first_within_groups(order: Array, problem: SubsetProblem) -> Array:
+    assert problem.groups is not None
+    subset, order = problem.chosen.copy(), order[problem.free[order]]
+    costs = np.bincount(problem.owners, problem.usage.data.clip(0), problem.n)
+    left = (problem.limits - problem.loads(subset)).tolist()
+    for item, group, cost in zip(order, problem.groups[order].tolist(), costs[order].tolist()):
+        if cost == 0:
+            subset[item] = True
+        elif cost <= left[group]:
+            subset[item] = True
+            left[group] -= cost
+    return subset
 
 
 def completed(start: Array, scores: Array, problem: SubsetProblem, per_cost: bool = True) -> Array:

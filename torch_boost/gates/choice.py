@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._support.arrays import on_host, to_numpy
 from ..constraints.base import Constraint
-from ..discrete.rounding import largest_that_fit
+from ..discrete.rounding import first_that_fit
 
 _WHOLE = 2**24  # a weight of 1, in sums. As integers they are exact, and no cast alters them
 
@@ -21,10 +21,7 @@ def added(sums: Tensor, weights: Tensor) -> Tensor:
 def chosen(weights: Tensor, sums: Tensor, constraint: Constraint) -> Tensor:
     """A mask of the largest weights that fit. Of equal ones, those with the larger sum go first."""
     best_first = np.lexsort((-on_host(sums), -to_numpy(weights)))
-    places = np.argsort(best_first)  # each unit's, from 0 for the best
-    is_open = np.zeros(len(weights), bool)
-    is_open[largest_that_fit(-places, constraint)] = True
-    return torch.from_numpy(is_open).to(weights.device)
+    return torch.from_numpy(first_that_fit(best_first, constraint)).to(weights.device)
 
 
 def is_by_position(is_open: Tensor, weights: Tensor, sums: Tensor) -> bool:
