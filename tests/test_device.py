@@ -45,6 +45,19 @@ def test_a_step_stays_on_the_device(kind, name):
         assert_close(x.detach().cpu(), expected, 1e-5)
 
 
+@pytest.mark.parametrize("places", [("cpu", "meta"), ("meta", "cpu")])
+def test_a_run_goes_on_from_its_checkpoint_on_another_device(places):
+    x = start(torch.float32)
+    expected = advance(build("auto", [x]), x, 12, utility)
+    with SimulatedDevice():
+        x = on(places[0], start(torch.float32))
+        optimizer = build("auto", [x])
+        x = on(places[1], advance(optimizer, x, 6, utility))
+        resumed = build("auto", [x])
+        resumed.load_state_dict(optimizer.state_dict())
+        assert_close(advance(resumed, x, 6, utility).cpu(), expected, 1e-5)
+
+
 @pytest.mark.parametrize("name", SETS)
 def test_rows_end_on_a_subset_on_the_device(name):
     def run(place):

@@ -95,7 +95,7 @@ def test_an_optimizers_checkpoint_never_overwrites_what_a_gate_has_learned(kind)
 
 
 @pytest.mark.parametrize("kind", GATE_KINDS)
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_every_released_format_still_loads(kind, version):
     """A file has 12 batches of 20, and where its release was 3 batches later. Never remake one."""
     saved = torch.load(SAVED / f"v{version}-gates.pt")[kind]

@@ -151,15 +151,19 @@ def test_two_steps_of_the_rule_by_hand():
     assert_close(optimizer.state[x]["move"], 1.55 * step, 1e-7)
 
 
-def test_rows_are_independent():
-    worth, rows = torch.rand(2, 3, 9).double(), nn.Parameter(torch.zeros(2, 3, 9).double())
+@pytest.mark.parametrize("subset_by", [None, 30])
+@pytest.mark.parametrize("n", [9, 33_000])
+def test_rows_are_independent(n, subset_by):
+    """A vector's numbers are floats and a matrix's are tensors, so this holds those together."""
+    worth, rows = torch.rand(2, 3, n).double(), nn.Parameter(torch.zeros(2, 3, n).double())
     worth[0] *= 1e6
+    worth[1, 0] = 0
 
     def run(x, w):
-        optimizer = tb.AutoBoost([x], tb.Budget(2), seed=0)
+        optimizer = tb.AutoBoost([x], tb.Budget(2), subset_by=subset_by, seed=0)
         return advance(optimizer, x, 25, lambda v: (w * v.log1p()).sum())
 
-    alone = [run(nn.Parameter(torch.zeros(9).double()), w) for w in worth.flatten(0, 1)]
+    alone = [run(nn.Parameter(torch.zeros(n).double()), w) for w in worth.flatten(0, 1)]
     assert_close(run(rows, worth).flatten(0, 1), torch.stack(alone), 1e-9)
 
 

@@ -222,7 +222,7 @@ def test_a_checkpoint_holds_the_state_once(dtype):
     assert held < file.tell() < 1.02 * held
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_every_released_format_loads_from_what_a_distributed_checkpoint_keeps(version):
     saved = torch.load(SAVED / f"v{version}-delayed-auto.pt")["optimizer"]
     kept = {"state": {}, "param_groups": [saved["param_groups"][0] | {"params": ["x"]}]}

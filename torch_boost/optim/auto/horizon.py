@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...constraints.base import Constraint
 from ..projection import extreme_rows
-from .rule import dot
+from .per_row import PerRow, log, maximum, minimum, positive, row_sum, square, where
 
 PUSH_GAIN = 0.2  # on the log of how far x is from where it should be by now
 PUSH_POWER = 3  # the target is nearly a subset's well before the end, which leaves time for swaps
@@ -34,16 +34,15 @@ class Horizon(NamedTuple):
         """As a share of the set's diameter. It is the paper's online step."""
         return self.stride_factor / math.sqrt(self.steps)
 
-    def push(self, x: Tensor, constraint: Constraint, holds_back: bool) -> Tensor:
+    def push(self, x: Tensor, constraint: Constraint, holds_back: bool) -> PerRow:
         """The factor that steers c = ‖x‖² / Σx from the even point's to a subset's."""
         n = x.shape[-1]
         share_left = max(1 - self.done / self.steps, 0)
         even = max(constraint.even_share(n), 0)
         target = constraint.extent(n).highest * even ** (share_left**PUSH_POWER)
-        mass = x.abs().sum(-1, keepdim=x.ndim > 1)
-        target_over_c = target * mass / dot(x, x)
-        push = target_over_c.log_().mul_(PUSH_GAIN).nan_to_num_(0)  # NaN where x is all zeros
-        return push.clamp_(LEAST_PUSH if holds_back else 0, MOST_PUSH)
+        target_over_c = target * row_sum(x.abs()) / positive(square(x))
+        push = PUSH_GAIN * log(where(target_over_c > 0, target_over_c, 1.0))  # none where x is 0
+        return minimum(maximum(push, LEAST_PUSH if holds_back else 0.0), MOST_PUSH)
 
 
 def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tensor:

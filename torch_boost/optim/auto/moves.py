@@ -6,6 +6,7 @@ from ..base import Entries
 from ..groups import Group, as_rows, from_rows
 from ..projection import StoredDuals, project_rows
 from .horizon import Horizon, nearest_subset
+from .per_row import PerRow, like_rows
 from .rule import RuleState, Settings, ascend
 
 STRIDE = 0.14  # without a horizon, as a share of the set's diameter
@@ -30,7 +31,7 @@ def stepped(
     gradients = _as_matrix(as_rows(group, dense_grad.detach().to(x)))
     duals = entries.get("duals")
 
-    def project(y: Tensor, growth: Tensor) -> Tensor:
+    def project(y: Tensor, growth: PerRow) -> Tensor:
         nonlocal duals
         point, duals = project_rows(constraint, _shaped(y, rows), _grown(duals, growth))
         return _as_matrix(point)
@@ -64,12 +65,15 @@ def _shaped(values: Tensor, rows: Tensor) -> Tensor:
     return values if values.shape == rows.shape else values.reshape(rows.shape)
 
 
-def _grown(duals: StoredDuals, growth: Tensor) -> StoredDuals:
+def _grown(duals: StoredDuals, growth: PerRow) -> StoredDuals:
     """A warm start holds the pressure, so it grows with it. A device's projection needs none."""
     if duals is None or isinstance(duals, Tensor):
         return duals
-    has_a_row_for_each = getattr(duals, "shape", ())[:-1] == (growth.numel(),)
-    return duals * growth.numpy(force=True) if has_a_row_for_each else duals
+    rows = 1
+    if isinstance(growth, Tensor):
+        rows, growth = growth.numel(), growth.numpy(force=True)
+    has_a_row_for_each = getattr(duals, "shape", ())[:-1] == (rows,)
+    return duals * growth if has_a_row_for_each else duals
 
 
 def _rule_state(entries: Entries, x: Tensor) -> RuleState:
@@ -77,7 +81,7 @@ def _rule_state(entries: Entries, x: Tensor) -> RuleState:
     move = entries.get("move")
     if move is None or (move.shape, move.dtype) != (x.shape, x.dtype):
         return RuleState.start(x)
-    step, *tensors = (entries[name] for name in RuleState._fields)
+    step, move, pressure, *numbers = (entries[name] for name in RuleState._fields)
     if move.device != x.device:
-        tensors = [tensor.to(x.device) for tensor in tensors]
-    return RuleState(step, *tensors)
+        move, pressure = move.to(x.device), pressure.to(x.device)
+    return RuleState(step, move, pressure, *(like_rows(number, x) for number in numbers))

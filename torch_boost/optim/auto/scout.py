@@ -74,5 +74,6 @@ class Contest:
 
 def is_positive(samples: list[float], standard_errors: float) -> bool:
     """Whether the mean of noisy samples is so many of its standard errors above zero."""
-    error = statistics.stdev(samples) / math.sqrt(len(samples))
-    return statistics.fmean(samples) > standard_errors * error
+    count, mean = len(samples), statistics.fmean(samples)
+    spread = math.dist(samples, [mean] * count)  # `statistics.stdev` takes half as long as a step
+    return mean > standard_errors * spread / math.sqrt(count * (count - 1))
