@@ -1,4 +1,4 @@
-"""`Influence` and `select`, with defaults, beside greedy on 500,000 samples and pynetim's IMM.
+"""`Influence` and `select`, by default and at the quick setting, beside pynetim's IMM and OPIM-C.
 
     python benchmarks/influence.py DATA
 
@@ -13,23 +13,41 @@ import datasets
 import networkx as nx
 import numpy as np
 from cynetdiff.utils import networkx_to_ic_model, networkx_to_lt_model
-from pynetim import IMGraph, IMMAlgorithm
-from report import duration, run_parts, table, timed
+from pynetim import IMGraph, IMMAlgorithm, OPIMCAlgorithm
+from report import duration, repeated, run_parts, table
 
 import torch_boost as tb
 
-K, SIMULATIONS = 50, 20_000
+K, SIMULATIONS, FRESH_SAMPLES = 50, 20_000, 2_000_000
+PEERS_MODELS = {"cascade": "IC", "threshold": "LT"}
 
 
-def solve(graph: nx.DiGraph, model: str, **options: float) -> tuple[tb.Influence, tb.Selection]:
-    f = tb.Influence(graph, model=model, samples=options.pop("samples", None), seed=0)
-    return f, tb.select(f, tb.Budget(K), seed=0, **options)
+def ours(graph: nx.DiGraph, model: str, samples: int | None, effort: float) -> list[int]:
+    f = tb.Influence(graph, model=model, samples=samples, seed=0)
+    return tb.select(f, tb.Budget(K), effort=effort, seed=0).indices.tolist()
+
+
+def peers_graph(graph: nx.DiGraph) -> IMGraph:
+    edges = list(graph.edges(data="weight"))
+    return IMGraph([(u, v) for u, v, _ in edges], [w for *_, w in edges], renumber=False)
 
 
 def imm(graph: nx.DiGraph, model: str) -> list[int]:
-    edges = list(graph.edges(data="weight"))
-    peer = IMGraph([(u, v) for u, v, _ in edges], [w for *_, w in edges], renumber=False)
-    return list(IMMAlgorithm(peer, "IC" if model == "cascade" else "LT", 0.1, random_seed=0).run(K))
+    return list(IMMAlgorithm(peers_graph(graph), PEERS_MODELS[model], 0.1, random_seed=0).run(K))
+
+
+def opim(graph: nx.DiGraph, model: str, epsilon: float) -> list[int]:
+    peer = OPIMCAlgorithm(peers_graph(graph), PEERS_MODELS[model], random_seed=0)
+    return list(peer.run(K, epsilon))
+
+
+METHODS = {
+    "IMM, ε = 0.1": imm,
+    "Defaults": partial(ours, samples=None, effort=1),
+    "Quick": partial(ours, samples=200_000, effort=0),
+    "OPIM-C, ε = 0.1": partial(opim, epsilon=0.1),
+    "OPIM-C, ε = 0.02": partial(opim, epsilon=0.02),
+}
 
 
 def simulate(graph: nx.DiGraph, model: str, seeds: list[int]) -> float:
@@ -54,36 +72,38 @@ def spread(data: Path) -> None:
         "preferential, 5,000": nx.barabasi_albert_graph(5000, 3, seed=0).to_directed(),
         "small world, 5,000": nx.watts_strogatz_graph(5000, 8, 0.1, seed=0).to_directed(),
     }
-    rows = []
-    solve(nx.DiGraph([(j, (j + 1) % 99, {"weight": 0.5}) for j in range(99)]), "cascade")
+    rows, checks = [], []
     for name, graph in graphs.items():
         nx.set_edge_attributes(
             graph, {(u, v): 1 / graph.in_degree(v) for u, v in graph.edges}, "weight"
         )
-        for model in ("cascade", "threshold"):
-            (f, found), spent = timed(partial(solve, graph, model))
-            greedy = solve(graph, model, samples=500_000, effort=0)[1].indices
-            theirs, peer = timed(partial(imm, graph, model))
-            ours, *others = (
-                f.estimate(s, 2_000_000, seed=1).value for s in (found.indices, greedy, theirs)
-            )
-            ratios = (
-                *(ours / value for value in others),
-                found.value / ours,
-                simulate(graph, model, found.indices.tolist()) / ours,
-            )
-            rows.append(
-                [name, model, *(f"{r:.4f}" for r in ratios), duration(spent), duration(peer)]
-            )
-    header = [
-        "Graph",
-        "Model",
-        "Spread / greedy's",
-        "Spread / IMM's",
-        "Reported / spread",
-        "cynetdiff / spread",
-    ]
-    table([*header, "Time", "IMM, ε = 0.1"], rows)
+        for model in PEERS_MODELS:
+            rows.append([name, model, *compare(graph, model)])
+            checks.append([name, model, *check(graph, model)])
+    table(["Spread / IMM's, time / IMM's", "Model", *METHODS], rows)
+    table(["Over the spread", "Model", "Reported", "Reported, quick", "cynetdiff's"], checks)
+
+
+def compare(graph: nx.DiGraph, model: str) -> list[str]:
+    f = tb.Influence(graph, model=model, samples=1, seed=0)  # only to draw the fresh samples
+    runs = [repeated(partial(method, graph, model), 3) for method in METHODS.values()]
+    (imms_spread, imms_time), *others = (
+        (f.estimate(seeds, FRESH_SAMPLES, seed=1).value, spent) for seeds, spent in runs
+    )
+    cells = [f"{value / imms_spread:.4f}, {spent / imms_time:.2f}" for value, spent in others]
+    return [duration(imms_time), *cells]
+
+
+def check(graph: nx.DiGraph, model: str) -> list[str]:
+    """How far the value on the samples flatters greedy's seeds, and a check of the model."""
+    ratios = []
+    for samples in (None, 200_000):
+        f = tb.Influence(graph, model=model, samples=samples, seed=0)
+        found = tb.select(f, tb.Budget(K), effort=0)
+        fresh = f.estimate(found.indices, FRESH_SAMPLES, seed=1).value
+        ratios.append(found.value / fresh)
+    ratios.append(simulate(graph, model, found.indices.tolist()) / fresh)
+    return [f"{ratio:.4f}" for ratio in ratios]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import _thread
 import gc
+import itertools
 import random
 import threading
 import weakref
@@ -13,6 +14,7 @@ import torch
 from oracles import all_subsets, assert_close, tensor
 
 import torch_boost as tb
+from torch_boost.discrete.annealing import anneal
 from torch_boost.discrete.problem import SubsetProblem
 from torch_boost.discrete.search import Search
 from torch_boost.discrete.tabu import tabu_search
@@ -241,6 +243,23 @@ def test_tabu_search_alone_finds_the_optimum_under_quotas(seed):
     allowed = (subsets @ rows.T <= 2).all(1) & (subsets[:, 0] == 1) & ~subsets[:, 11:].any(1)
     assert problem.violation(search.best) == 0 and search.best[0]
     assert f.value(search.best) == pytest.approx(f(tensor(subsets[allowed])).max().item())
+
+
+@pytest.mark.parametrize(("moves_per_member", "is_cut_short"), [(8, True), (40, False)])
+def test_a_short_annealing_run_stops_if_it_gains_nothing(moves_per_member, is_cut_short):
+    f = tb.Coverage(np.eye(80), weights=np.arange(1, 81))  # greedy's subset is the best
+
+    def spent(work, moves=np.inf):
+        checks = itertools.count()  # of the clock, which come every four moves
+        search = Search(WorkingSubset(f.subset_state(), SubsetProblem(tb.Budget(20), 80)))
+        search.complete(np.zeros(80, bool))
+        search.tick, before = lambda: 4 * next(checks) >= moves, search.working.work
+        anneal(search, work, np.inf, random.Random(0))
+        assert search.best.tolist() == [False] * 60 + [True] * 20
+        return search.working.work - before
+
+    allowed = spent(1e18, moves=20 * moves_per_member)
+    assert spent(allowed) / allowed < 0.25 if is_cut_short else spent(allowed) >= allowed
 
 
 @pytest.mark.parametrize("name", objectives(0))

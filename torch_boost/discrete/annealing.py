@@ -11,9 +11,7 @@ _FIRST_RATE, _LAST_RATE = 0.1, 0.004  # the share of worsening moves that it acc
 _FIRST_TEMPERATURE = 0.01  # times the usual marginal
 _STEERING = 0.05  # the most by which one move changes the temperature
 _MOVES_PER_CHECK = 4  # of the clock and the work, which cost about as much as a move
-# A run with fewer moves for each member is only a descent. It ends if its start brings nothing.
-_MOVES_PER_MEMBER = 15
-_PATIENCE = 7e8  # nanoseconds
+_MOVES_PER_MEMBER = 15  # a run that can afford fewer has no time to cool, and is only a descent
 _DROP_CHANCE = 0.5  # a move either drops members or forces an item in
 _SINGLE_DROP_CHANCE = 0.7  # otherwise it drops two or three
 _MOST_TRIED = 16  # the item to force in is the best of up to so many, and mostly of few
@@ -23,6 +21,7 @@ def anneal(search: Search, work: float, enough: float, rng: random.Random) -> No
     """Anneal from the best subset for `work`, or until its value is `enough`.
 
     The temperature steers itself towards a falling acceptance rate, so no scale is assumed.
+    A mere descent stops if a move for each member has gained nothing.
     """
     working = search.working
     working.move_to(search.best)
@@ -31,8 +30,9 @@ def anneal(search: Search, work: float, enough: float, rng: random.Random) -> No
     lead = 0.0  # over the best subset; a sum of changes keeps more digits than the values do
     moves, share_spent = 0, 0.0
     while share_spent < 1 and search.best_value < enough and not search.tick():
-        is_fruitless = share_spent * work > _PATIENCE and search.best_value == value_before
-        if is_fruitless and moves < _MOVES_PER_MEMBER * len(working.members) * share_spent:
+        size = len(working.members)
+        is_descent = moves < _MOVES_PER_MEMBER * size * share_spent
+        if is_descent and moves >= size and search.best_value == value_before:
             break
         rate = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** share_spent
         for _ in range(_MOVES_PER_CHECK):

@@ -188,15 +188,16 @@ class Pipeline:
         if is_tiny and self.problem.is_linear and search is self.whole:
             search.enumerate()
             return
-        rng = random.Random(self._draw_seed())
+        rng, value_before = random.Random(self._draw_seed()), search.best_value
         if len(search.candidates):
             unspent = self.work - self._dual_work - search.working.work
             work = max(unspent, _LEAST_EXPLORING_SHARE * self.work) * self._share_open()
             wander = tabu_search if suits_tabu(search) else anneal
             wander(search, work, self._enough(), rng)
         search.working.move_to(search.best)
-        search.exchange(_POLISH_SHARE * self.work)
-        self._verify()
+        if search.best_value > value_before:  # the old best has had its exchanges
+            search.exchange(_POLISH_SHARE * self.work)
+            self._verify()
 
     def bound_by_relaxation(self) -> None:
         """Without a table, the gradients at the relaxation's peak give the best bound."""
