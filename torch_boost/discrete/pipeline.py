@@ -167,6 +167,8 @@ class Pipeline:
         self.bound = min(self.bound, dual.proof())
         steps = _DUAL_SHARE * self.work / dual.work
         rounds = max(int(min(steps / _LEAST_ROUND, _DUAL_ROUNDS)), int(steps >= _LEAST_DUAL_STEPS))
+        # One round gives a rough start. It is not worth a descent if greedy's has gained nothing.
+        may_start = rounds > 1 or search.best_value > self.greedy_value + search.working.noise
         for done in range(1, rounds + 1):
             count = int(min(steps / rounds, _MOST_ROUND * max(self.effort, 1)))
             dual.improve(count, search.best_value, self._tick)
@@ -176,7 +178,7 @@ class Pipeline:
                 return
             allowed_so_far = _EXCHANGE_SHARE * self.work * done / rounds
             is_due = search.working.work - work_before < allowed_so_far or done == rounds
-            if is_due and search.complete(draw(dual.average, self.problem, self.rng)):
+            if may_start and is_due and search.complete(draw(dual.average, self.problem, self.rng)):
                 search.exchange(_EXCHANGE_SHARE * self.work)
                 self._verify()
         search.candidates = np.flatnonzero(dual.promising(search.best_value))
