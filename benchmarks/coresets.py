@@ -1,7 +1,7 @@
 """`SubsetSelector` with many picks, and k-center, beside faiss and a plain loop.
 
     python benchmarks/coresets.py DATA [shares million classes search spread]
-    python benchmarks/coresets.py DATA [sparse k_center training]
+    python benchmarks/coresets.py DATA [sparse k_center training wrong_labels]
 
 The error is the sum of each row's squared distance to its nearest pick.
 """
@@ -278,5 +278,25 @@ def training(data: Path, seeds: int = 4) -> None:
     table(["Accuracy, selecting + training", "Selected", "k-center", "Random"], rows)
 
 
+def wrong_labels(data: Path) -> None:
+    """A tenth of MNIST's labels are changed to another class."""
+    (X, y), rng = datasets.mnist(data), np.random.default_rng(0)
+    is_wrong = rng.random(len(y)) < 0.1
+    labels = (y + is_wrong * rng.integers(1, 10, len(y))) % 10
+
+    def share_wrong(fraction: float, per_class: str | None) -> str:
+        selector = tb.SubsetSelector(fraction=fraction, per_class=per_class, random_state=0)
+        return f"{is_wrong[selector.fit(X, labels).indices_].mean():.2f}"
+
+    table(
+        ["Picks with a wrong label", "With quotas", "Without"],
+        [
+            [f"{share:.0%} kept", share_wrong(share, "proportional"), share_wrong(share, None)]
+            for share in (0.01, 0.1, 0.3)
+        ],
+    )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [shares, million, classes, search, spread, sparse, k_center, training])
+    parts = [shares, million, classes, search, spread, sparse, k_center, training, wrong_labels]
+    run_parts(__doc__, parts)

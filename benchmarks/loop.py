@@ -1,6 +1,6 @@
 """AutoBoost, with its defaults, beside tuned rivals in a plain training loop.
 
-    python benchmarks/loop.py DATA [short batches exact traps gates scout]
+    python benchmarks/loop.py DATA [tuning new order traps gates scout]
 
 A share is (f − a random subset's f) / (the best known f − a random subset's f). Each rival gets
 the learning rate from its grid that is best for the problem at hand.
@@ -9,15 +9,17 @@ the learning rate from its grid that is best for the problem at hand.
 import functools
 import itertools
 import multiprocessing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import datasets
 import numpy as np
 import torch
 from loop_gates import gates, scout
-from loop_problems import Problem, problems
+from loop_problems import Problem, budget, new_problems, tuning_problems
 from report import run_parts, table
+from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torch_boost as tb
@@ -95,14 +97,13 @@ def shares(problem: Problem, steps: int, batch: int | None, seeds: int) -> np.nd
     return np.array(best)
 
 
-def compare(data: Path, title: str, steps: int, batch: int | None, seeds: int) -> None:
-    cases = list(problems(data))
+def compare(cases: list[Problem], title: str, steps: int, batch: int | None, seeds: int) -> None:
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         found = np.array(pool.starmap(shares, [(p, steps, batch, seeds) for p in cases], 1))
     greedy = np.array([problem.share(problem.greedy) for problem in cases])
     counts = ~np.isnan(found[:, -1, 0])
     rows = [*zip((problem.name for problem in cases), found, greedy)]
-    means = {"": slice(None), " without the last two": slice(-2), ", where softmaxes apply": counts}
+    means = {"": slice(None), ", where softmaxes apply": counts}
     rows += [
         (f"**Mean{name}**", found[at].mean(0), greedy[at].mean()) for name, at in means.items()
     ]
@@ -116,16 +117,42 @@ def compare(data: Path, title: str, steps: int, batch: int | None, seeds: int) -
     )
 
 
-def short(data: Path) -> None:
-    compare(data, "100 batches of 64: f(x), top k", 100, 64, seeds=3)
+def compare_at_each_length(cases: list[Problem]) -> None:
+    compare(cases, "100 batches of 64: f(x), top k", 100, 64, seeds=3)
+    compare(cases, "500 batches of 64: f(x), top k", 500, 64, seeds=3)
+    compare(cases, "200 exact steps: f(x), top k", 200, None, seeds=1)
 
 
-def batches(data: Path) -> None:
-    compare(data, "500 batches of 64: f(x), top k", 500, 64, seeds=3)
+def tuning(data: Path) -> None:
+    compare_at_each_length(list(tuning_problems(data)))
 
 
-def exact(data: Path) -> None:
-    compare(data, "200 exact steps: f(x), top k", 200, None, seeds=1)
+def new(data: Path) -> None:
+    compare_at_each_length(list(new_problems(data)))
+
+
+def order(data: Path, steps: int = 500, seeds: int = 3) -> None:
+    """Epochs of batches of 64, whose rows are shuffled or are sorted by class."""
+
+    def run(problem: Problem, labels: np.ndarray, is_sorted: bool, horizon: bool) -> float:
+        def epochs() -> Iterator[Tensor]:
+            while True:
+                by_class = torch.tensor(labels).argsort(stable=True)
+                yield from (by_class if is_sorted else torch.randperm(len(labels))).split(64)
+
+        batches = epochs()
+        x = auto(problem, lambda v: -problem.f(v, next(batches)), steps, 1, horizon)
+        return problem.share(problem.top(x))
+
+    torch.manual_seed(0)
+    images, digits = datasets.mnist(data)
+    sets = {"digits": load_digits(return_X_y=True), "MNIST": (images[:3000], digits[:3000])}
+    ways, rows = list(itertools.product((False, True), repeat=2)), []
+    for name, (X, y) in sets.items():
+        problem = budget(name, tb.FacilityLocation.from_features(X), 20)
+        means = [np.mean([run(problem, y, *way) for _ in range(seeds)]) for way in ways]
+        rows.append([problem.name, *(f"{mean:.3f}" for mean in means)])
+    table(["Top k", "Shuffled", "with `subset_by`", "Sorted", "with `subset_by`"], rows)
 
 
 def strict_trap(x: Tensor) -> Tensor:
@@ -167,7 +194,7 @@ def traps(data: Path, seeds: int = 3) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, [short, batches, exact, traps, gates, scout])
+    run_parts(__doc__, [tuning, new, order, traps, gates, scout])
 
 
 if __name__ == "__main__":

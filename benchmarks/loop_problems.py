@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from sklearn.datasets import load_digits
+from sklearn.feature_extraction.text import TfidfVectorizer
 
 import torch_boost as tb
 
@@ -44,16 +45,19 @@ class Problem:
         return (value - self.random) / (self.best - self.random)
 
 
-def problems(data: Path) -> Iterator[Problem]:
+def budget(name: str, f: tb.Objective, k: int) -> Problem:
+    return Problem(f"{name}, k = {k}", f, np.ones((1, f.n)), [k])
+
+
+def quotas(name: str, f: tb.Objective, labels: np.ndarray, each: int) -> Problem:
+    rows = labels == np.unique(labels)[:, None]
+    return Problem(f"{name}, quotas", f, rows, [each] * len(rows))
+
+
+def tuning_problems(data: Path) -> Iterator[Problem]:
+    """Those on which the constants of AutoBoost's rule were chosen."""
     torch.manual_seed(0)
     rng, digits = np.random.default_rng(0), load_digits()
-
-    def budget(name: str, f: tb.Objective, k: int) -> Problem:
-        return Problem(f"{name}, k = {k}", f, np.ones((1, f.n)), [k])
-
-    def quotas(name: str, f: tb.Objective, labels: np.ndarray, each: int) -> Problem:
-        rows = labels == np.unique(labels)[:, None]
-        return Problem(f"{name}, quotas", f, rows, [each] * len(rows))
 
     def knapsacks(name: str, f: tb.Objective, count: int, total: int) -> Problem:
         kind = "knapsack" if count == 1 else f"{count} knapsacks"
@@ -84,3 +88,25 @@ def problems(data: Path) -> Iterator[Problem]:
     for name, shape, k in (("a square", (2000, 2), 10), ("a cube", (1500, 3), 12)):
         f = tb.FacilityLocation.from_features(np.random.default_rng(2).random(shape))
         yield budget(f"{shape[0]:,} points in {name}", f, k)
+
+
+def new_problems(data: Path) -> Iterator[Problem]:
+    """These played no part in choosing the constants. Keep it so."""
+    torch.manual_seed(0)
+    images, digits = (array[:3000] for array in datasets.mnist(data))
+    f = tb.FacilityLocation.from_features(images)
+    yield from (budget("MNIST", f, 30), quotas("MNIST", f, digits, 5))
+    yield Problem("MNIST, knapsack", f, (images > 0).mean(1)[None], [5])  # the cost is its ink
+    texts, intents = datasets.banking(data)
+    words = TfidfVectorizer().fit_transform(texts)
+    f = tb.FacilityLocation.from_features(words, metric="cosine")
+    yield from (budget("banking", f, 20), quotas("banking", f, intents, 1))
+    yield budget("banking's words", tb.Coverage(words.T > 0), 50)
+    for name in ("pmed17", "pmed29", "pmed37"):
+        distances, p = datasets.p_median(data, name)
+        yield budget(name, tb.FacilityLocation(distances.max() - distances), p)
+    covers, costs = datasets.set_cover(data, "scp51")
+    yield budget("scp51", tb.Coverage(covers), 15)
+    yield Problem("scp51, knapsack", tb.Coverage(covers), costs[None], [100])
+    spread = tb.Influence(datasets.email(data)[0], "in_degree", samples=20_000, seed=0)
+    yield budget("e-mail's cascades", spread, 30)

@@ -119,10 +119,15 @@ def measure(
         "AutoBoost step": tb.AutoBoost,
         "Adam step": None,
     }
-    for name, build in builders.items():
-        x = torch.nn.Parameter(torch.zeros(n, dtype=dtype))
-        optimizer = build([x], constraint, seed=0) if build else torch.optim.Adam([x])
-        times[case, name] = ascend(optimizer, x, int(np.clip(10**8 / n, 20, 300) + 2))
+    runs: dict[str, list[float]] = {name: [] for name in builders}
+    optimizers = {}
+    for _ in range(15 if n <= 10**4 else 1):  # short runs take turns, as a machine's speed drifts
+        for name, build in builders.items():
+            x = torch.nn.Parameter(torch.zeros(n, dtype=dtype))
+            optimizers[name] = build([x], constraint, seed=0) if build else torch.optim.Adam([x])
+            runs[name].append(ascend(optimizers[name], x, int(np.clip(10**8 / n, 20, 300) + 2)))
+    for name, optimizer in optimizers.items():
+        times[case, name] = statistics.median(runs[name])
         note(case, name, "", lambda o=optimizer: (getattr(o, "train", int)(), o.step()))
 
 

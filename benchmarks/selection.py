@@ -1,18 +1,13 @@
 """`select` beside FasterPAM, submodlib, lazy greedy, NumPy and exact optima.
 
-    python benchmarks/selection.py DATA [digits median constrained cover volume function small cold]
+    python benchmarks/selection.py DATA [digits median constrained cover volume function small]
 
 Times are medians after a first run, and include building the objective from its matrix. The peers
 are given their matrices ready made.
 """
 
 import heapq
-import os
-import re
 import statistics
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -274,30 +269,7 @@ def small(data: Path) -> None:
     table(["10 of 100, default effort", "Time", "Value / bound"], rows)
 
 
-def cold(data: Path) -> None:
-    readme = (Path(__file__).parent.parent / "README.md").read_text(encoding="utf-8")
-    program = "".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[:2])
-
-    def run(code: str, cache: str) -> float:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        return timed(
-            lambda: subprocess.run(
-                [sys.executable, "-c", code], check=True, env=env, capture_output=True
-            )
-        )[1]
-
-    runs = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            runs.append([run(code, cache) for code in ("import torch", program, program)])
-    bare, first, second = np.median(runs, axis=0)
-    table(
-        ["`import torch`", "README, nothing cached", "Ratio", "README, cached"],
-        [[duration(bare), duration(first), f"{first / bare:.1f}", duration(second)]],
-    )
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, [digits, median, constrained, cover, volume, function, small, cold])
+    run_parts(__doc__, [digits, median, constrained, cover, volume, function, small])
     if ablation:
         table(["Ablation", *COLUMNS], ablation)
