@@ -61,27 +61,36 @@ def stage_values(objective: tb.Objective, constraint: tb.Constraint) -> np.ndarr
 
 
 def median(data: Path) -> None:
+    import kmedoids
+
+    def best_of_fasterpam(distances: np.ndarray, p: int, seed: int) -> float:
+        starts = range(10 * seed, 10 * seed + 10)
+        return min(kmedoids.fasterpam(distances, p, random_state=s, n_cpu=1).loss for s in starts)
+
     select_facilities(np.eye(9) + 1, 3)
-    runs, stages = [], []
+    ours, theirs, tightness, stages = [], [], [], []
     for name, optimum in datasets.p_median_optima(data).items():
         distances, p = datasets.p_median(data, name)
         similarity, offset = distances.max() - distances, distances.max() * len(distances)
         for seed in range(5):
             found, spent = timed(partial(select_facilities, similarity, p, seed=seed))
-            runs.append([offset - found.value == optimum, found.value / found.upper_bound, spent])
+            ours.append([offset - found.value == optimum, spent])
+            tightness.append(found.value / found.upper_bound)
+            cost, spent = timed(partial(best_of_fasterpam, distances, p, seed))
+            theirs.append([cost == optimum, spent])
         stages.append(
             (offset - stage_values(tb.FacilityLocation(similarity), tb.Budget(p))) / optimum - 1
         )
-    optimal, ratios, seconds = np.array(runs).T
+
+    def summary(runs: list[list[float]]) -> list[Any]:
+        optimal, seconds = np.transpose(runs)
+        return [int(optimal.sum()), duration(np.median(seconds)), duration(seconds.max())]
+
     table(
-        ["p-median runs", "Optimal", "Mean value / bound", "Median time", "Slowest"],
+        [f"{len(ours)} p-median runs", "Optimal", "Median time", "Slowest", "Mean value / bound"],
         [
-            [
-                len(runs),
-                int(optimal.sum()),
-                f"{ratios.mean():.4f}",
-                *map(duration, (np.median(seconds), seconds.max())),
-            ]
+            ["`select`", *summary(ours), f"{np.mean(tightness):.4f}"],
+            ["FasterPAM, best of 10", *summary(theirs), ""],
         ],
     )
     ablation.append(["p-median, mean excess cost", *(f"{e:.3%}" for e in np.mean(stages, axis=0))])
