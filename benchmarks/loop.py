@@ -131,14 +131,14 @@ def new(data: Path) -> None:
     compare_at_each_length(list(new_problems(data)))
 
 
-def order(data: Path, steps: int = 500, seeds: int = 3) -> None:
-    """Epochs of batches of 64, whose rows are shuffled or are sorted by class."""
+def order(data: Path, steps: int = 450, seeds: int = 3) -> None:
+    """Epochs whose rows are shuffled, or are sorted by class."""
 
-    def run(problem: Problem, labels: np.ndarray, is_sorted: bool, horizon: bool) -> float:
+    def run(problem: Problem, y: np.ndarray, size: int, is_sorted: bool, horizon: bool) -> float:
         def epochs() -> Iterator[Tensor]:
+            by_class = torch.tensor(y).argsort(stable=True)
             while True:
-                by_class = torch.tensor(labels).argsort(stable=True)
-                yield from (by_class if is_sorted else torch.randperm(len(labels))).split(64)
+                yield from (by_class if is_sorted else torch.randperm(len(y))).split(size)
 
         batches = epochs()
         x = auto(problem, lambda v: -problem.f(v, next(batches)), steps, 1, horizon)
@@ -148,10 +148,10 @@ def order(data: Path, steps: int = 500, seeds: int = 3) -> None:
     images, digits = datasets.mnist(data)
     sets = {"digits": load_digits(return_X_y=True), "MNIST": (images[:3000], digits[:3000])}
     ways, rows = list(itertools.product((False, True), repeat=2)), []
-    for name, (X, y) in sets.items():
-        problem = budget(name, tb.FacilityLocation.from_features(X), 20)
-        means = [np.mean([run(problem, y, *way) for _ in range(seeds)]) for way in ways]
-        rows.append([problem.name, *(f"{mean:.3f}" for mean in means)])
+    for (name, (X, y)), size in itertools.product(sets.items(), (16, 64)):
+        problem = budget(name, tb.FacilityLocation.from_features(X), 10)
+        means = [np.mean([run(problem, y, size, *way) for _ in range(seeds)]) for way in ways]
+        rows.append([f"{problem.name}, batches of {size}", *(f"{mean:.3f}" for mean in means)])
     table(["Top k", "Shuffled", "with `subset_by`", "Sorted", "with `subset_by`"], rows)
 
 
