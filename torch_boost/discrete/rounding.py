@@ -4,14 +4,12 @@ import numpy as np
 
 from .._support.arrays import Array, ArrayLike, scores_by_rank, to_numpy
 from .._support.inputs import as_tensor, refuse, seed_or_draw
-from .._support.jit import borrowing
 from .._support.labels import labels_of
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.serving import Serving
 from ..objectives.table import Table
 from .problem import SubsetProblem
 from .search import Search
-from .slack import NO_ITEM
 from .working_subset import WorkingSubset
 
 # How far x may lie outside [0, 1], and outside the set, after arithmetic in float32.
@@ -83,23 +81,21 @@ def draw(chances: Array, problem: SubsetProblem, rng: np.random.Generator) -> Ar
     coins, last_coins = rng.random((2, problem.n))
     order = rng.permutation(problem.n)
     fractional = order[(chances[order] > 0) & (chances[order] < 1)]
-    _pipage(chances, labels, fractional, coins, np.full(labels.max() + 1, NO_ITEM))
+    chances[fractional] = _pipage(*(a[fractional].tolist() for a in (chances, labels, coins)))
     return last_coins < chances  # each group may have one fractional item left
 
 
-@borrowing
-def _pipage(x: Array, labels: Array, order: Array, coins: Array, carriers: Array) -> None:
-    """Trade mass between two fractional items of a group until one is whole, with no drift.
-
-    Each group's carrier is the item that its trades so far have left fractional.
-    """
-    for j in order:
-        i = carriers[labels[j]]
-        if i != NO_ITEM:
-            total = x[i] + x[j]
-            more, less = (1.0, total - 1) if total > 1 else (total, 0.0)
-            x[i], x[j] = (more, less) if coins[j] * (more - less) < x[i] - less else (less, more)
-        if 0 < x[j] < 1:
-            carriers[labels[j]] = j
-        elif i != NO_ITEM and not 0 < x[i] < 1:
-            carriers[labels[j]] = NO_ITEM
+def _pipage(x: list[float], labels: list[int], coins: list[float]) -> list[float]:
+    """Trade mass between two fractional items of a group until one is whole, with no drift."""
+    carriers: dict[int, int] = {}  # the item that each group's trades so far have left fractional
+    for j, (group, coin) in enumerate(zip(labels, coins)):
+        if group not in carriers:
+            carriers[group] = j
+            continue
+        i = carriers.pop(group)
+        total = x[i] + x[j]
+        more, less = (1.0, total - 1) if total > 1 else (total, 0.0)
+        x[i], x[j] = (more, less) if coin * (more - less) < x[i] - less else (less, more)
+        if total != 1:
+            carriers[group] = j if 0 < x[j] < 1 else i
+    return x

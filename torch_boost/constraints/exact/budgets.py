@@ -55,9 +55,16 @@ class Groups:
         return budgets_cpu.squares(rows, labels, self.weights, shifts, self.equal, lengths)
 
     def fill(self, g: Array, limits: Array) -> Array:
-        """Maximize ⟨g, x⟩ by filling each group in order of gain per cost."""
-        labels, weights, upper = self.arrays(len(g))
+        """Maximize ⟨g, x⟩ by filling each group in order of gain per cost.
+
+        A plain count has a closed form, which spares most programs the compiling of a kernel.
+        """
         x, gain = np.zeros(len(g)), g
+        if self.labels is None and self.weights is None and np.ndim(self.upper) == 0:
+            most = np.minimum(self.upper, limits)  # finite, even with no upper bound
+            x[np.argsort(-g)] = (limits - most * np.arange(len(g))).clip(0, most)
+            return x if self.equal else x * (g > 0)
+        labels, weights, upper = self.arrays(len(g))
         if self.weights is not None:
             gain = np.divide(g, weights, out=np.zeros(len(g)), where=weights > 0)
             gains_at_no_cost = (weights == 0) & (g > 0)
