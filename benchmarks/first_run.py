@@ -13,9 +13,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from report import duration, table, timed
+from report import duration, table
 
-REPEATS = 5
+REPEATS = 9
+# The clock is inside the process, as the interpreter's start and exit would pad the import's time.
+CLOCKED = """
+import time
+started = time.perf_counter()
+import torch
+imported = time.perf_counter()
+{program}
+print(imported - started, time.perf_counter() - imported)
+"""
 IMPORTS = "import torch, torch_boost as tb\n"
 ADAM = """
 import torch
@@ -52,20 +61,23 @@ def readme() -> str:
     return "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 
 
-def seconds(program: str, cache: str) -> float:
-    command, env = [sys.executable, "-c", program], os.environ | {"NUMBA_CACHE_DIR": cache}
-    return timed(lambda: subprocess.run(command, check=True, env=env, capture_output=True))[1]
+def seconds(program: str, cache: str) -> tuple[float, float]:
+    """The time of importing torch, and that of the program after it."""
+    command = [sys.executable, "-c", CLOCKED.format(program=program)]
+    printed = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+    importing, running = map(float, printed.splitlines()[-1].split())
+    return importing, running
 
 
 def measure(program: str) -> list[str]:
-    """The time of importing torch is taken beside each run, as a machine's speed drifts."""
     runs = []
     for _ in range(REPEATS):
         with tempfile.TemporaryDirectory() as cache:
-            bare, first, second = (seconds(p, cache) for p in ("import torch", program, program))
-        runs.append([bare, first, second, first / bare - 1, second / bare - 1])
-    bare, first, second, *added = map(statistics.median, zip(*runs))
-    return [*map(duration, (bare, first, second)), *(f"{share:.1f}" for share in added)]
+            importing, first = seconds(program, cache)
+            importing_again, later = seconds(program, cache)
+        runs.append([importing, first, later, first / importing, later / importing_again])
+    *times, first_share, later_share = map(statistics.median, zip(*runs))
+    return [*map(duration, times), f"{first_share:.1f}", f"{later_share:.1f}"]
 
 
 if __name__ == "__main__":
@@ -75,5 +87,5 @@ if __name__ == "__main__":
         "The README": readme(),
         "A step of torch's Adam": ADAM,
     }
-    header = ["`import torch`", "First run", "Later runs", "Imports added, first", "later"]
+    header = ["`import torch`", "First run adds", "Later runs add", "In imports: first", "later"]
     table(["Program", *header], ([name, *measure(code)] for name, code in programs.items()))
