@@ -81,7 +81,9 @@ def draw(chances: Array, problem: SubsetProblem, rng: np.random.Generator) -> Ar
     coins, last_coins = rng.random((2, problem.n))
     order = rng.permutation(problem.n)
     fractional = order[(chances[order] > 0) & (chances[order] < 1)]
-    chances[fractional] = _pipage(*(a[fractional].tolist() for a in (chances, labels, coins)))
+    chances[fractional] = _pipage(
+        chances[fractional].tolist(), labels[fractional].tolist(), coins[fractional].tolist()
+    )
     return last_coins < chances  # each group may have one fractional item left
 
 
@@ -96,6 +98,6 @@ def _pipage(x: list[float], labels: list[int], coins: list[float]) -> list[float
         total = x[i] + x[j]
         more, less = (1.0, total - 1) if total > 1 else (total, 0.0)
         x[i], x[j] = (more, less) if coin * (more - less) < x[i] - less else (less, more)
-        if total != 1:
+        if total != 1:  # at exactly 1, both have become whole
             carriers[group] = j if 0 < x[j] < 1 else i
     return x

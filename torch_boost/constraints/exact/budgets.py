@@ -32,6 +32,11 @@ class Groups:
     upper: Array | float
     equal: bool
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every coordinate costs 1 and has the same upper bound."""
+        return self.weights is None and np.ndim(self.upper) == 0
+
     def arrays(self, n: int) -> Coordinates:
         labels = np.zeros(n, np.int64) if self.labels is None else self.labels
         weights = np.ones(n) if self.weights is None else self.weights
@@ -59,12 +64,14 @@ class Groups:
 
         A plain count has a closed form, which spares most programs the compiling of a kernel.
         """
-        x, gain = np.zeros(len(g)), g
-        if self.labels is None and self.weights is None and np.ndim(self.upper) == 0:
+        x = np.zeros(len(g))
+        if self.labels is None and self.is_uniform:
             most = np.minimum(self.upper, limits)  # finite, even with no upper bound
-            x[np.argsort(-g)] = (limits - most * np.arange(len(g))).clip(0, most)
+            spent_before = most * np.arange(len(g))
+            x[np.argsort(-g)] = (limits - spent_before).clip(0, most)
             return x if self.equal else x * (g > 0)
         labels, weights, upper = self.arrays(len(g))
+        gain = g
         if self.weights is not None:
             gain = np.divide(g, weights, out=np.zeros(len(g)), where=weights > 0)
             gains_at_no_cost = (weights == 0) & (g > 0)
@@ -85,7 +92,7 @@ class Groups:
     @cached_property
     def columns(self) -> tuple[Array, Array] | tuple[None, None]:
         """Weights and bounds for the kernel, or nothing where one number describes them."""
-        if self.weights is None and np.ndim(self.upper) == 0:
+        if self.is_uniform:
             return None, None
         columns = self.arrays(np.size(self.upper if self.weights is None else self.weights))
         return columns.weights, columns.upper
