@@ -160,7 +160,8 @@ def test_rows_are_independent(n, subset_by):
     worth[1, 0] = 0
 
     def run(x, w):
-        optimizer = tb.AutoBoost([x], tb.Budget(2), subset_by=subset_by, seed=0)
+        horizon = {"subset_by": subset_by, "multilinear": True}  # samples differ between rows
+        optimizer = tb.AutoBoost([x], tb.Budget(2), **horizon, seed=0)
         return advance(optimizer, x, 25, lambda v: (w * v.log1p()).sum())
 
     alone = [run(nn.Parameter(torch.zeros(n).double()), w) for w in worth.flatten(0, 1)]

@@ -1,4 +1,4 @@
-"""Bring the optimizers' pickles, and their checkpoints of versions 1 to 3, up to date."""
+"""Bring the optimizers' pickles, and their checkpoints of earlier versions, up to date."""
 
 from collections import defaultdict
 
@@ -22,6 +22,7 @@ _NEW_NAMES = {
 _DATACLASSES = {"run": "optim.base.Run", "_limits": "optim.delayed.optimizer.DelayLimits"}
 _FIRST_WITH_TODAYS_RULE = 3
 _FIRST_WITH_GATES = 4
+_FIRST_WITH_SAMPLES = 6
 
 
 def optimizer_attributes(state: State) -> State:
@@ -45,20 +46,22 @@ def checkpoint_entry(own: State) -> State:
     """A checkpoint's `torch_boost` entry."""
     if own["version"] < _FIRST_WITH_GATES:
         own = own | {"gates": {}}
-    if own["version"] >= _FIRST_WITH_TODAYS_RULE:
-        return own
-    memory = {index: _entries(old, is_cpu=True) for index, old in own["memory"].items()}
-    own = own | {"memory": memory}
-    if "ledger" in own:
-        own["ledger"] = {
+    if own["version"] < _FIRST_WITH_TODAYS_RULE:
+        memory = {index: _entries(old, is_cpu=True) for index, old in own["memory"].items()}
+        own = own | {"memory": memory}
+    if own["version"] < _FIRST_WITH_SAMPLES and "ledger" in own:
+        ledger = {
             name: {key: _ledger_entry(entry) for key, entry in entries.items()}
             for name, entries in own["ledger"].items()
         }
+        own = own | {"ledger": ledger}
     return own
 
 
 def _ledger_entry(old: State) -> State:
-    return old | {"scout_queries": old.get("errands", ()), "scout_query": old.get("errand")}
+    """Before version 3 the scout's queries were called errands."""
+    errands = {"scout_queries": old.get("errands", ()), "scout_query": old.get("errand")}
+    return errands | {"sample_queries": (), "sample_query": None} | old
 
 
 def _fields(old: Record | State) -> State:

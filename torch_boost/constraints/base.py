@@ -12,6 +12,7 @@ from torch import Tensor
 from .._support.arrays import Array, ArrayLike, to_numpy
 from .._support.inputs import as_tensor, integer, number
 from .._support.labels import Labels
+from .spending import Spending
 
 T = TypeVar("T")
 _EXACT_BOX_UP_TO = 1_000  # coordinates; a bounding box takes two calls of `linear_max` for each
@@ -90,7 +91,7 @@ class Constraint(ABC):
         """What scales an optimizer's step. For large n it is judged from a few extreme points."""
 
         def measure() -> Extent:
-            if self._knows_its_box or n <= _EXACT_BOX_UP_TO:
+            if self._has_cheap_box(n):
                 lower, upper = self.bounding_box(n)
                 return Extent(float(lower.min()), float(upper.max()), self.diameter(n))
             at_random = np.random.default_rng(0).normal(size=(_RANDOM_DIRECTIONS, n))
@@ -109,6 +110,22 @@ class Constraint(ABC):
             return float(self.maximizer(np.ones(n)).mean()) / highest if highest > 0 else 1.0
 
         return self._derived(("even share", n), measure)
+
+    def spending(self, rows: Tensor) -> Spending:
+        """What an optimizer draws its random subsets by, for points like these."""
+        key = "spending", rows.shape[-1], rows.dtype, rows.device
+        return self._derived(key, lambda: self._build_spending(rows))
+
+    def _build_spending(self, rows: Tensor) -> Spending:
+        """One group, in which the items cost the same."""
+        n = rows.shape[-1]
+        if self._has_cheap_box(n):
+            return Spending.of(self.bounding_box(n), None, None, rows)
+        lowest, highest, _ = self.extent(n)
+        return Spending.of((np.full(n, lowest), np.full(n, highest)), None, None, rows)
+
+    def _has_cheap_box(self, n: int) -> bool:
+        return self._knows_its_box or n <= _EXACT_BOX_UP_TO
 
     def maximizer(self, g: Array) -> Array:
         """`linear_max` for one float64 NumPy vector."""

@@ -59,6 +59,11 @@ class Box(LinearConstraint, OnDevice):
         lower, upper = self._bounds_like(g)
         return torch.where(g > 0, upper, lower)
 
+    def whole_items_on_device(self, vertex: Tensor, preference: Tensor) -> tuple[Tensor, bool]:
+        lower, _ = self._bounds_like(vertex)
+        has_subset = ((self._lower == 0) | (self._upper == 1)).all()
+        return torch.where(lower > 0, 1.0, vertex.floor()), bool(has_subset)
+
     def _bounds_like(self, y: Tensor) -> list[Tensor]:
         @torch.inference_mode(False)
         def build() -> list[Tensor]:

@@ -14,6 +14,7 @@ from .exact.budgets import Groups, project_groups
 from .form import LinearForm
 from .interfaces import Duals, OnDevice
 from .linear import LinearConstraint
+from .spending import Spending
 
 _SUM_ERROR = 1e-14  # relative; by which a sum of bounds may fall short of an equal limit
 _HALVINGS = 100  # of a level, which is more than float64 can show
@@ -102,6 +103,10 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         whole = self._cached("whole cost", self._groups.weights.sum) * self.extent(n).highest
         return min(float(self.rhs()[0] / whole), 1.0) if whole > 0 else 1.0
 
+    def _build_spending(self, rows: Tensor) -> Spending:
+        box = self.bounding_box(rows.shape[-1])
+        return Spending.of(box, self._groups.weights, self._groups.labels, rows)
+
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         return project_groups(self._groups, y, rhs, warm)
 
@@ -110,6 +115,11 @@ class DisjointBudgets(LinearConstraint, OnDevice):
 
     def linear_max_on_device(self, g: Tensor) -> Tensor:
         return budgets_device.fill(g, self._layout_like(g))
+
+    def whole_items_on_device(self, vertex: Tensor, preference: Tensor) -> tuple[Tensor, bool]:
+        layout = self._layout_like(vertex)
+        subsets = budgets_device.whole_items(vertex, preference, layout)
+        return subsets, not layout.equal or bool(budgets_device.is_spent(subsets, layout))
 
     def normal_squares_on_device(self, g: Tensor, duals: Tensor) -> Tensor:
         return budgets_device.normal_squares(g, duals, self._layout_like(g))

@@ -62,6 +62,13 @@ class OnDevice(ABC):
     @abstractmethod
     def linear_max_on_device(self, g: Tensor) -> Tensor: ...
 
+    @abstractmethod
+    def whole_items_on_device(self, vertex: Tensor, preference: Tensor) -> tuple[Tensor, bool]:
+        """For a set from 0 to 1: a subset near each vertex, and whether all of them are feasible.
+
+        That answer is read back, but only where an equality could make it no.
+        """
+
     def normal_squares_on_device(self, g: Tensor, duals: Tensor) -> Tensor:
         """The squared length of each row's part that is normal to what `duals` show tight."""
         return g.new_zeros(len(g))

@@ -19,7 +19,7 @@ _NONE_FEASIBLE = "no subset satisfies the constraint, with include and exclude"
 _STATED_SLACK, _SOLVED_SLACK = 1e-9, 1e-6  # in a bound on an item: as stated, or from a solver
 # The integer program only has to find a feasible subset. Its own tolerance may admit one that ours
 # does not, so a second try has a margin.
-_MILP_OPTIONS = {"time_limit": 30, "mip_rel_gap": 0.5}
+_MILP_SECONDS, _MILP_GAP = 30, 0.5
 _MILP_MARGIN = 2e-6
 _MILP_INFEASIBLE = 2  # SciPy's status
 _POLL_SECONDS = 0.1
@@ -128,6 +128,11 @@ class FeasibleSubsets:
             raise ValueError(_NONE_FEASIBLE)
         return np.bincount(owners, least[rows] + values.clip(0) > self.limits[rows], self.n) == 0
 
+    def fits(self, left: Array) -> Array:
+        """Whether each item by itself takes no more of any row than is `left`."""
+        is_over = self.usage.data > left[self.usage.indices]
+        return np.bincount(self.owners, is_over, self.n) == 0
+
     def loads(self, subset: Array) -> Array:
         return np.bincount(
             self.usage.indices, self.usage.data * subset[self.owners], len(self.limits)
@@ -139,18 +144,18 @@ class FeasibleSubsets:
             return float(np.maximum(self.loads(subset) - self.limits, 0).sum())
         return self.constraint.total_violation(subset.astype(np.float64))
 
-    def solve_for_feasible(self, preference: Array) -> Array:
+    def solve_for_feasible(self, preference: Array, gap: float = _MILP_GAP) -> Array:
         """Find a feasible subset by integer programming, where repair has failed to."""
         if self.is_linear:
             for margin in (0.0, _MILP_MARGIN):
-                found = _interruptible(partial(self._integer_program, preference, margin))
+                found = _interruptible(partial(self._integer_program, preference, margin, gap))
                 if found.x is not None and self.violation(found.x.round() == 1) == 0:
                     return found.x.round() == 1
                 if found.status == _MILP_INFEASIBLE and not margin:
                     raise ValueError(_NONE_FEASIBLE)
         raise ValueError("no subset that satisfies the constraint was found; there may be none")
 
-    def _integer_program(self, preference: Array, margin: float) -> Any:
+    def _integer_program(self, preference: Array, margin: float, gap: float) -> Any:
         """SciPy's result."""
         from scipy.optimize import Bounds, milp
 
@@ -164,7 +169,7 @@ class FeasibleSubsets:
                 -np.inf,
                 self.limits - margin,
             ),
-            options=dict(_MILP_OPTIONS),
+            options={"time_limit": _MILP_SECONDS, "mip_rel_gap": gap},
         )
 
 

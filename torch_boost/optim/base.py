@@ -24,7 +24,7 @@ from . import checkpoint
 from .attach import Attachment
 from .checkpoint import Saved
 from .draws import Draws
-from .feedback import Closure, Feedback, Loss, ScoutQuery
+from .feedback import Closure, Feedback, Loss, SampleQuery, ScoutQuery
 from .gate_index import GateIndex, TrainableGate, counted_once
 from .gradients import OldGradients, average, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
 from .groups import (
@@ -77,7 +77,7 @@ class ProjectedOptimizer(Optimizer):
     """
 
     kind: str
-    visits_iterate = False  # whether most rounds take their gradient at the iterate itself
+    visits_iterate = False  # whether most rounds take their gradient at the iterate or a sample
     needs_closure = False
 
     def _start(self, draws: Draws, tau: float | None) -> None:
@@ -240,6 +240,10 @@ class ProjectedOptimizer(Optimizer):
         """What this round's gradient is for, unless that is the iterate's own step."""
         return None
 
+    def sample_query(self) -> SampleQuery | None:
+        """The random subsets at which this round takes its gradient, if it has any."""
+        return None
+
     def collect(self, closure: Closure | None) -> tuple[Loss, Feedback]:
         """Return the loss and the checked gradients at the query point, then unshift."""
         try:
@@ -324,9 +328,13 @@ class ProjectedOptimizer(Optimizer):
             self._require_query_point()
         return loss
 
+    def _needs_query_point(self, group: Group, param: Tensor) -> bool:
+        return is_boosted(group)
+
     def _require_query_point(self) -> None:
         for group, param in members(self.param_groups):
-            is_checked = is_boosted(group) and param.grad is not None and not is_frozen(param)
+            has_gradient = param.grad is not None and not is_frozen(param)
+            is_checked = has_gradient and self._needs_query_point(group, param)
             if is_checked and not self.query.gradient_is_at_query(param):
                 (index,) = checkpoint.by_index(self.param_groups, {param: None})
                 raise RuntimeError(
@@ -352,7 +360,9 @@ class ProjectedOptimizer(Optimizer):
             return Feedback({}, {}, self.draws.round, scout_queries=[scout_query])
         weight, is_at_query = self.weight(), self.query.gradient_is_at_query
         weights = {param: weight if weight != 1 and is_at_query(param) else 1.0 for param in grads}
-        return Feedback(grads, weights, self.draws.round, closure=closure)
+        return Feedback(grads, weights, self.draws.round, closure=closure).split(
+            self.sample_query()
+        )
 
     # The parameters and their sets.
 

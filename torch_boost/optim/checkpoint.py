@@ -25,7 +25,7 @@ from .query import QueryPoint, Target
 from .query import write as write_values
 
 KEY = "torch_boost"
-VERSION = 5
+VERSION = 6
 Saved = dict[str, Any]
 Commit = Callable[[], None]  # installs a checkpoint that has been read and checked
 T = TypeVar("T")

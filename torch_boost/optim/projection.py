@@ -24,7 +24,7 @@ class Squares(NamedTuple):
     normal: Tensor
 
 
-def _stays_on_device(constraint: Constraint, rows: Tensor) -> TypeGuard[OnDevice]:
+def stays_on_device(constraint: Constraint, rows: Tensor) -> TypeGuard[OnDevice]:
     if rows.is_cpu or not (isinstance(constraint, BuiltIn) and isinstance(constraint, OnDevice)):
         return False
     return constraint.backend == "auto" and constraint.has_own_projection
@@ -38,7 +38,7 @@ def project_rows(
     constraint: Constraint, y: Tensor, duals: StoredDuals
 ) -> tuple[Tensor, StoredDuals]:
     """The projection and its duals, from a warm start where the set takes one."""
-    if _stays_on_device(constraint, y):
+    if stays_on_device(constraint, y):
         x, duals = constraint.project_on_device(y.reshape(-1, y.shape[-1]))
         return x.reshape(y.shape), duals
     if isinstance(constraint, WarmStart):
@@ -63,7 +63,7 @@ def is_inside(constraint: Constraint, rows: Tensor) -> bool:
 
 def extreme_rows(constraint: Constraint, g: Tensor) -> Tensor:
     """For each row, the point of the set that maximizes ⟨g, x⟩."""
-    if _stays_on_device(constraint, g):
+    if stays_on_device(constraint, g):
         return constraint.linear_max_on_device(g.reshape(-1, g.shape[-1])).reshape(g.shape)
     constraint.forget_warm_start()  # or a resumed run could break a tie another way
     return extreme_point(constraint, g)
@@ -74,7 +74,7 @@ def row_squares(constraint: Constraint | None, g: Tensor, duals: StoredDuals) ->
     if constraint is None and not g.is_cpu:
         whole = g.square().sum(1)
         return Squares(whole, torch.zeros_like(whole))
-    if constraint is not None and _stays_on_device(constraint, g):
+    if constraint is not None and stays_on_device(constraint, g):
         shifts = g.new_zeros(()) if duals is None else duals
         if not isinstance(shifts, Tensor):
             shifts = like(torch.from_numpy(shifts), g)

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +21,7 @@ class Target(NamedTuple):
 
     factor: float
     anchor: Tensor | None = None
+    is_sample: bool = False  # a random subset near x, like the one on which x will end
 
     def of(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         if self.anchor is None:
@@ -36,6 +37,7 @@ class Shift:
     factor: float
     anchor: Tensor | None
     version: int
+    is_sample: bool = False
 
 
 class QueryPoint:
@@ -50,7 +52,7 @@ class QueryPoint:
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies of tensors have their own versions and no hooks.
-        shifts = {p: Shift(s.iterate, s.factor, s.anchor, -1) for p, s in self.shifts.items()}
+        shifts = {p: replace(shift, version=-1) for p, shift in self.shifts.items()}
         return {"shifts": shifts, "queried": self.queried}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -61,8 +63,8 @@ class QueryPoint:
 
     @property
     def is_displaced(self) -> bool:
-        """Whether some parameter holds anything but its iterate."""
-        return any(shift.factor != 1 for shift in self.shifts.values())
+        """Whether some parameter holds a point at which running statistics would be wrong."""
+        return any(shift.factor != 1 and not shift.is_sample for shift in self.shifts.values())
 
     def claim(self, param: Tensor) -> None:
         """Take the parameter over from any other optimizer, which first puts its iterate back."""
@@ -127,7 +129,7 @@ class QueryPoint:
     def _shift_one(self, param: Tensor, target: Target) -> None:
         self.claim(param)
         iterate = param.detach() if target.factor == 1 else param.detach().clone()
-        shift = Shift(iterate, target.factor, target.anchor, param._version)
+        shift = Shift(iterate, target.factor, target.anchor, param._version, target.is_sample)
         self.shifts[param] = shift
         # A round's first shift raises the version, so that autograd refuses a graph built at the
         # iterate. Later ones only put back what a graph built at the query point saw.

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..._support.arrays import quotient
 
+_REFILLS = 8  # each takes the items that fit up to the first that does not, so few are needed
+
 
 class Layout(NamedTuple):
     """Each coordinate's group, cost and upper bound, and the groups' limits for each row."""
@@ -78,6 +80,26 @@ def fill(g: Tensor, layout: Layout) -> Tensor:
     limits = layout.spread(layout.limits + group_costs.cumsum(1) - group_costs).expand_as(g)
     affordable = (limits - spent_before).clamp_min(0) / weights
     return torch.where(weights > 0, caps.minimum(affordable), caps)
+
+
+def whole_items(vertex: Tensor, preference: Tensor, layout: Layout) -> Tensor:
+    """The vertex's entries at 1, and then in order of preference the wanted items that fit."""
+    weights, limits = layout.weights, layout.limits * (1 + torch.finfo(vertex.dtype).eps)
+    is_wanted = ((preference > 0) | (layout.equal & (weights > 0))) & (layout.upper >= 1)
+    ranks = preference.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
+    scores = (vertex.shape[1] - ranks) * weights * is_wanted
+    x = vertex.floor()
+    for _ in range(_REFILLS):
+        left = (limits - layout.sums(x * weights)).clamp_min(0)
+        fits = (x == 0) & (weights <= layout.spread(left))
+        x = x + fill(scores * fits, layout._replace(limits=left, equal=False)).floor()
+    return x
+
+
+def is_spent(x: Tensor, layout: Layout) -> Tensor:
+    """Whether every group of every row reaches its limit, but for rounding."""
+    least = layout.limits * (1 - torch.finfo(x.dtype).eps)
+    return (layout.sums(x * layout.weights) >= least).all()
 
 
 def normal_squares(g: Tensor, shifts: Tensor, layout: Layout) -> Tensor:

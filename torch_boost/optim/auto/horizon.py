@@ -3,19 +3,14 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...constraints.base import Constraint
-from ..projection import extreme_rows
 from .per_row import PerRow, log, maximum, minimum, positive, row_sum, square, where
 
 PUSH_GAIN = 0.2  # on the log of how far x is from where it should be by now
 PUSH_POWER = 3  # the target is nearly a subset's well before the end, which leaves time for swaps
 LEAST_PUSH, MOST_PUSH = -0.1, 0.5  # x is held back more gently than it is driven on
-_ODDS_MARGIN = 0.001  # keeps the odds of a full entry finite
-_LEAST_ODDS = 1e-9  # so that the pressure can still rank entries that are at 0
-_PRESSURE_WEIGHT = 0.01  # small, so that the pressure only breaks near ties
 
 
 class Horizon(NamedTuple):
@@ -43,17 +38,3 @@ class Horizon(NamedTuple):
         target_over_c = target * row_sum(x.abs()) / positive(square(x))
         push = PUSH_GAIN * log(where(target_over_c > 0, target_over_c, 1.0))  # none where x is 0
         return minimum(maximum(push, LEAST_PUSH if holds_back else 0.0), MOST_PUSH)
-
-
-def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tensor:
-    """The vertex that prefers each row's entries by their odds, and then by their pressure.
-
-    Odds keep a full, costly entry ahead of a cheap one that is half full. An entry below a half is
-    left out, unless it presses on a budget.
-    """
-    share = x / (constraint.extent(x.shape[-1]).highest or 1)
-    odds = share.clamp_min(0) / (1 + _ODDS_MARGIN - share).clamp_min(_ODDS_MARGIN)
-    relative_pressure = (pressure / pressure.abs().amax(-1, keepdim=True)).nan_to_num(0)
-    preference = (odds + _LEAST_ODDS) * (1 + _PRESSURE_WEIGHT * relative_pressure)
-    is_wanted = (share > 1 / 2) | (pressure > 0)
-    return extreme_rows(constraint, torch.where(is_wanted, preference, share - 1))

@@ -1,13 +1,17 @@
-"""Apply the rule, and the horizon's rounding, to a parameter's rows and its entries in `state`."""
+"""Apply the rules, and the horizon's rounding, to a parameter's rows and its entries in `state`."""
 
+import torch
 from torch import Tensor
 
 from ..base import Entries
 from ..groups import Group, as_rows, from_rows
 from ..projection import StoredDuals, project_rows
-from .horizon import Horizon, nearest_subset
+from .ending import nearest_subset
+from .horizon import Horizon
 from .per_row import PerRow, like_rows
 from .rule import RuleState, Settings, ascend
+from .sampled_rule import SampledState, ascend_samples
+from .stages import SampledGradient
 
 STRIDE = 0.14  # without a horizon, as a share of the set's diameter
 
@@ -25,25 +29,66 @@ def stepped(
     """Run the rule on the rows of `x`; return the new point and entries."""
     if not x.numel():
         return x, entries
-    constraint, rows = group["constraint"], as_rows(group, x)
-    dense_grad = grad.to_dense() if grad.is_sparse else grad
-    points = _as_matrix(rows)
-    gradients = _as_matrix(as_rows(group, dense_grad.detach().to(x)))
-    duals = entries.get("duals")
+    rows, dense_grad = _Rows(group, x, entries), grad.to_dense() if grad.is_sparse else grad
+    gradients, old = rows.of(dense_grad.detach().to(x)), _rule_state(entries, rows.points)
+    settings = rows.settings(lr, carry, horizon)
+    moved, state = ascend(rows.points, gradients, old, settings, rows.project)
+    return rows.back(moved), entries | state._asdict() | {"duals": rows.duals}
 
-    def project(y: Tensor, growth: PerRow) -> Tensor:
-        nonlocal duals
-        point, duals = project_rows(constraint, _shaped(y, rows), _grown(duals, growth))
+
+def stepped_on_samples(
+    group: Group,
+    x: Tensor,
+    answers: list[SampledGradient],
+    entries: Entries,
+    *,
+    lr: float,
+    carry: float,
+    horizon: Horizon | None,
+) -> tuple[Tensor, Entries]:
+    """The same with the rule for samples, which takes over the other's step count and pressure."""
+    rows = _Rows(group, x, entries)
+    points, shared = rows.points, _rule_state(entries, rows.points)
+    item_squares = entries.get("item_squares")
+    if item_squares is None or item_squares.shape != points.shape:
+        item_squares = torch.full_like(points, 1 / points.shape[-1])
+    moved, state = ascend_samples(
+        points,
+        [(rows.of(answer.shares), rows.of(answer.grad)) for answer in answers],
+        group["constraint"].spending(points),
+        SampledState(shared.step, shared.pressure, item_squares.to(x)),
+        rows.settings(lr, carry, horizon),
+        rows.project,
+    )
+    return rows.back(moved), entries | shared._asdict() | state._asdict() | {"duals": rows.duals}
+
+
+class _Rows:
+    """A parameter as the rules take it, with the warm start of its projection."""
+
+    def __init__(self, group: Group, x: Tensor, entries: Entries) -> None:
+        self._group, self._x, self._rows = group, x, as_rows(group, x)
+        self.points, self.duals = _as_matrix(self._rows), entries.get("duals")
+
+    def of(self, values: Tensor) -> Tensor:
+        return _as_matrix(as_rows(self._group, values))
+
+    def back(self, points: Tensor) -> Tensor:
+        return from_rows(self._group, _shaped(points, self._rows), self._x)
+
+    def project(self, y: Tensor, growth: PerRow) -> Tensor:
+        rows, duals = _shaped(y, self._rows), _grown(self.duals, growth)
+        point, self.duals = project_rows(self._group["constraint"], rows, duals)
         return _as_matrix(point)
 
-    diameter = constraint.extent(points.shape[-1]).length
-    if horizon is None:
-        stride, push = STRIDE, None
-    else:
-        stride, push = horizon.stride, horizon.push(points, constraint, group["doubt"])
-    settings = Settings(stride * diameter * lr, carry, push, group["maximize"])
-    moved, state = ascend(points, gradients, _rule_state(entries, points), settings, project)
-    return from_rows(group, _shaped(moved, rows), x), entries | state._asdict() | {"duals": duals}
+    def settings(self, lr: float, carry: float, horizon: Horizon | None) -> Settings:
+        group, constraint = self._group, self._group["constraint"]
+        diameter = constraint.extent(self.points.shape[-1]).length
+        if horizon is None:
+            stride, push = STRIDE, None
+        else:
+            stride, push = horizon.stride, horizon.push(self.points, constraint, group["doubt"])
+        return Settings(stride * diameter * lr, carry, push, group["maximize"])
 
 
 def rounded(group: Group, x: Tensor, entries: Entries) -> Tensor:

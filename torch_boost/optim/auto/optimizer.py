@@ -14,14 +14,16 @@ from .. import checkpoint
 from ..base import ProjectedOptimizer, States, Update, Updates
 from ..checkpoint import Saved
 from ..draws import Draws
-from ..feedback import Feedback, ScoutQuery
-from ..groups import Group, Member, is_frozen
+from ..feedback import Feedback, SampleQuery, ScoutQuery
+from ..groups import Group, Member, is_frozen, members
 from ..query import Target
 from ..wrapping import check_plain, needs_closure
 from . import others as driven
+from . import stages
 from .horizon import Horizon
-from .moves import rounded, stepped
+from .moves import rounded, stepped, stepped_on_samples
 from .scout import ITERATES_TURN, ROUNDS_TO_WIN, Contest, Role, Turn, turn_of
+from .stages import NOTHING, Draw, Heard, Stage
 
 CARRY = 0.99  # the share of the pressure that the rule applies again
 SCOUT_CARRY = 0.8  # the scout has a tenth of the rounds, and must forget sooner
@@ -33,24 +35,29 @@ class AutoBoost(ProjectedOptimizer):
 
     The parameters hold x, which ascends f on 17 rounds in 20. On two more a second point, the
     scout, ascends the surrogate, and one round compares the two. x jumps to the scout when that
-    is clearly better. Call `train()` before the forward pass, pass a closure to `step`, or
+    is clearly better. With `subset_by`, an f that is not multilinear gets random subsets near x
+    instead, and no scout. Call `train()` before the forward pass, pass a closure to `step`, or
     `attach` the module once.
 
     Args:
         params: parameters or groups. A group may set `constraint`, `lr`, `dim`, `maximize`,
-            `subset_by`, `boost` to turn the scout on or off, and `doubt=False` so that a horizon
-            never holds x back, as a warm start needs. Parameters are projected when they are added.
+            `subset_by`, `multilinear`, `boost` to turn the scout on or off, and `doubt=False` so
+            that a horizon never holds x back, as a warm start needs. Parameters are projected when
+            they are added.
         constraint: the feasible set. A gate's parameter has its gate's by default.
         lr: a factor on the steps, whose length does not depend on the scale of f.
         subset_by: the step by which x is a subset; it then stays as it is. A gate's `steps` is its
             default.
+        multilinear: with `subset_by`, whether f is linear in each entry by itself. True takes the
+            gradients at x, and False at random subsets. None finds out in the first steps; but with
+            `others` or `"boost": False` it means True.
         others: a torch optimizer for unconstrained weights. Its groups follow ours in
             `param_groups`. With it, as for gates, the scout is off by default.
         dim: the dimension along which the constraint applies; None is the whole tensor.
         gamma: f's weak DR-submodularity, in (0, 1].
         monotone: False gives the scout the surrogate for non-monotone f.
         maximize: `.grad` is the gradient of the utility, not of a loss.
-        seed: fixes the scout's draws; by default it comes from torch's global generator.
+        seed: fixes the random draws; by default it comes from torch's global generator.
 
     >>> import torch, torch_boost as tb
     >>> x = torch.nn.Parameter(torch.zeros(3))
@@ -74,6 +81,7 @@ class AutoBoost(ProjectedOptimizer):
         lr: float | Tensor = 1.0,
         *,
         subset_by: int | None = None,
+        multilinear: bool | None = None,
         others: Optimizer | None = None,
         dim: int | None = -1,
         gamma: float = 1.0,
@@ -83,14 +91,23 @@ class AutoBoost(ProjectedOptimizer):
     ) -> None:
         self.others = None if others is None else check_plain(others, "others")
         self._contest = Contest()
+        self._samples: dict[Tensor, Draw] = {}  # this round's, which are drawn once
         self._start(Draws.start(gamma, monotone, samples=1, seed=seed), tau=None)
         settings = {"boost": None, "doubt": True, "maximize": bool(maximize)}
-        self._start_groups(params, constraint, lr, dim=dim, subset_by=subset_by, **settings)
+        horizon = {"subset_by": subset_by, "multilinear": multilinear}
+        self._start_groups(params, constraint, lr, dim=dim, **horizon, **settings)
         if others is not None:
             self.kind = f"AutoBoost({type(others).__name__})"
             self.needs_closure = needs_closure(others)
             self.run.sign_checks = 0  # a network's loss need not fall as its gates open
             self._follow_others()
+
+    def __getstate__(self) -> Saved:
+        return {name: value for name, value in super().__getstate__().items() if name != "_samples"}
+
+    def __setstate__(self, state: Saved) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_samples", {})
 
     @property
     def scouting(self) -> bool:
@@ -133,12 +150,14 @@ class AutoBoost(ProjectedOptimizer):
     def _scouts(self, round: int) -> list[Member]:
         """The parameters that have a scout. It needs time to win, and stops at the horizon."""
 
-        def has_time(group: Group, param: Tensor) -> bool:
+        def has_scout(group: Group, param: Tensor) -> bool:
+            if self._stage(group, param) is Stage.SOFT:
+                return False  # its contest compares fractional points, which misleads for such an f
             horizon = self._horizon(group, param, round)
             # By rounds, as a gate's count of batches changes between `train()` and `step()`.
             return horizon is None or max(round, ROUNDS_TO_WIN) < horizon.steps
 
-        return [(group, param) for group, param in self._boosted() if has_time(group, param)]
+        return [(group, param) for group, param in self._boosted() if has_scout(group, param)]
 
     def _horizon(self, group: Group, param: Tensor, round: int) -> Horizon | None:
         if group.get("subset_by") is not None:
@@ -150,6 +169,9 @@ class AutoBoost(ProjectedOptimizer):
         targets = {param: Target(1.0) for _, param in self._boosted()}
         if targets:
             self.draws.shared_seed()  # all ranks must agree on whose round this is
+        targets |= {param: Target(1.0) for _, param in self._may_sample()}
+        for param, sample in self._drawn().items():
+            targets[param] = Target(0.0, anchor=sample.point.to(param), is_sample=True)
         turn = self._turn(self.draws.round)
         if turn.role is not Role.CLIMB:
             for group, param in self._scouts(self.draws.round):
@@ -177,6 +199,45 @@ class AutoBoost(ProjectedOptimizer):
         }
         return ScoutQuery(round, heading)
 
+    def sample_query(self) -> SampleQuery | None:
+        drawn = self._drawn()
+        shares = {param: sample.shares for param, sample in drawn.items()}
+        chances = {param: s.chances for param, s in drawn.items() if s.chances is not None}
+        return SampleQuery(self.draws.round, shares, chances) if drawn else None
+
+    def _may_sample(self) -> list[Member]:
+        """A gate draws masks of its own."""
+        groups = [group for group in self._constrained_groups() if stages.may_sample(group)]
+        return [
+            (group, param)
+            for group, param in members(groups)
+            if param.numel() and not is_frozen(param) and self.gates.owner(param) is None
+        ]
+
+    def _stage(self, group: Group, param: Tensor) -> Stage:
+        if self.gates.owner(param) is not None:
+            return Stage.ITERATE
+        return stages.stage_of(group, self._entries(param), self.draws.round)
+
+    def _drawn(self) -> dict[Tensor, Draw]:
+        """This round's samples, of which the scout's rounds have none."""
+        round, drawn = self.draws.round, {}
+        for index, (group, param) in enumerate(self._may_sample()):
+            stage = self._stage(group, param)
+            if stage is Stage.ITERATE or round > integer(group["subset_by"], "subset_by"):
+                continue
+            if param not in self._samples:
+                uniform = self.draws.uniform(f"sample{index}")
+                self._samples[param] = stages.draw(
+                    group, self._precise(param), stage, round, uniform
+                )
+            drawn[param] = self._samples[param]
+        return drawn if drawn and self._turn(round).role is Role.CLIMB else {}
+
+    def _needs_query_point(self, group: Group, param: Tensor) -> bool:
+        is_needed = super()._needs_query_point(group, param)
+        return is_needed or (stages.may_sample(group) and self.gates.owner(param) is None)
+
     def weight(self) -> float:
         return 1.0  # the rule ignores a constant factor
 
@@ -184,12 +245,14 @@ class AutoBoost(ProjectedOptimizer):
 
     def apply(self, feedback: Feedback) -> None:
         self._follow_others()
-        members = self.members(self._constrained_groups())
+        own = self.members(self._constrained_groups())
         # Gradients and estimates from before a jump are about a point that has been left.
         grads = feedback.grads if feedback.since > self._contest.won_at else {}
+        sampled = [asked for asked in feedback.sample_queries if asked.round > self._contest.won_at]
         updates: Updates = {}
-        for group, param in members:
-            update = self._advance(group, param, grads.get(param), feedback.delay)
+        for group, param in own:
+            heard = Heard.of(param, grads, sampled, feedback.delay)
+            update = self._advance(group, param, heard)
             if update is not None:
                 updates[param] = update
         contest = self._hear_scout(feedback.scout_queries, updates)
@@ -198,7 +261,8 @@ class AutoBoost(ProjectedOptimizer):
 
         # Nothing can fail from here on.
         self._commit(updates)
-        for group, param in members:
+        self._samples.clear()
+        for group, param in own:
             if param in updates:
                 self.last_sets[param] = group["constraint"]
         vars(self._contest).update(vars(contest))
@@ -206,24 +270,22 @@ class AutoBoost(ProjectedOptimizer):
     def apply_nothing(self) -> None:
         self.apply(Feedback({}, {}, self.draws.round))
 
-    def _advance(
-        self, group: Group, param: Tensor, grad: Tensor | None, delay: float
-    ) -> Update | None:
+    def _advance(self, group: Group, param: Tensor, heard: Heard) -> Update | None:
         """Move x, and from its horizon on keep it a subset. None leaves the parameter alone."""
         if is_frozen(param):
             return None
         horizon = self._horizon(group, param, self.draws.round)
         if horizon is not None and horizon.is_reached:
-            return self._end_on_subset(group, param, grad, delay, horizon)
-        moved = self._move(group, param, grad, delay, horizon)
+            return self._end_on_subset(group, param, heard, horizon)
+        moved = self._move(group, param, heard, horizon)
         return None if moved is None else Update(moved.point, moved.entries | {"is_subset": False})
 
     def _end_on_subset(
-        self, group: Group, param: Tensor, grad: Tensor | None, delay: float, horizon: Horizon
+        self, group: Group, param: Tensor, heard: Heard, horizon: Horizon
     ) -> Update | None:
         """Take a last step and round x. A subset then stays as it is, unless its set changes."""
         was_subset = self._entries(param).get("is_subset", False)
-        moved = self._move(group, param, None if was_subset else grad, delay, horizon)
+        moved = self._move(group, param, NOTHING if was_subset else heard, horizon)
         if moved is None and was_subset:
             return None
         x, entries = moved or (self._precise(param), self._entries(param))
@@ -236,18 +298,19 @@ class AutoBoost(ProjectedOptimizer):
         return Update(x, entries | {"is_subset": True})
 
     def _move(
-        self,
-        group: Group,
-        param: Tensor,
-        grad: Tensor | None,
-        delay: float,
-        horizon: Horizon | None,
+        self, group: Group, param: Tensor, heard: Heard, horizon: Horizon | None
     ) -> Update | None:
         """Step x on its gradient, or without one keep it in a set that may have changed."""
         x, entries, lr = self._precise(param), self._entries(param), self._lr(group)
         self.gates.warn_of_tiny_lr(param, lr)
+        lr, grad = lr / heard.delay**DELAY_POWER, heard.total()
         if grad is not None and lr > 0:
-            lr /= delay**DELAY_POWER
+            if heard.answers and self._stage(group, param) is Stage.SOFT:
+                moved = stepped_on_samples(
+                    group, x, heard.answers, entries, lr=lr, carry=CARRY, horizon=horizon
+                )
+                return Update(*moved)
+            entries = stages.with_evidence(group, entries, heard.answers)
             return Update(*stepped(group, x, grad, entries, lr=lr, carry=CARRY, horizon=horizon))
         if self._set_may_have_changed(group["constraint"], param):
             return Update(self._projected_if_outside(group, x), entries)
@@ -296,13 +359,14 @@ class AutoBoost(ProjectedOptimizer):
             updates[param] = Update(x, entries | {"scout": scout | {"point": y}})
 
     def _jump_to_scouts(self, scouts: list[Member], updates: Updates) -> None:
-        """The rule starts afresh at the new point, so only the scout's entries are kept."""
+        """The rule starts afresh at the new point, so its entries are not kept."""
         for group, param in scouts:
             entries = self._staged(param, updates).entries
             if "scout" in entries and not entries.get("is_subset"):
                 # Projected, because the set may have changed since the scout's last step.
                 x = self._project(group, param, self._rival(group, param)).point
-                updates[param] = Update(x, {"scout": entries["scout"]})
+                kept = entries.keys() & {"scout", "evidence", "multilinear"}
+                updates[param] = Update(x, {name: entries[name] for name in sorted(kept)})
 
     def _staged(self, param: Tensor, updates: Updates) -> Update:
         """The parameter's update in this round so far."""
@@ -360,6 +424,7 @@ class AutoBoost(ProjectedOptimizer):
             )
         if group["subset_by"] is not None:
             group["subset_by"] = integer(group["subset_by"], "subset_by")
+        stages.check_setting(group)
         if group["boost"] is None:
             has_gate = any(map(self.gates.owner, group["params"]))
             group["boost"] = self.others is None and not has_gate
@@ -391,4 +456,5 @@ class AutoBoost(ProjectedOptimizer):
         if self.others is not None:
             driven.load(self.others, state["state"], saved[len(own) :])
         checkpoint.load_groups(own, saved[: len(own)])
+        self._samples.clear()
         self._follow_others()

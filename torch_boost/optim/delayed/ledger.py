@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from torch import Tensor
 
@@ -11,24 +12,29 @@ from ..._support.arrays import ArrayLike, like, working_dtype
 from ..._support.distributed import ProcessGroup
 from ..._support.inputs import as_tensor
 from ..checkpoint import Saved, by_index, by_param, load_like
-from ..feedback import Feedback, ScoutQuery
+from ..feedback import Feedback, SampleQuery, ScoutQuery
 from ..groups import Group
 
 Tensors = dict[Tensor, Tensor]
+Query = TypeVar("Query", ScoutQuery, SampleQuery)
+_SAMPLE_PARTS = "shares", "chances", "grads"
 
 
 @dataclass
 class FeedbackSum:
-    """The summed, weighted gradients of some rounds, and the scout's queries among them."""
+    """The summed, weighted gradients of some rounds, and their queries, which cannot be summed."""
 
     rounds: list[int] = field(default_factory=list)
     grads: Tensors = field(default_factory=dict)
     scout_queries: tuple[ScoutQuery, ...] = ()
+    sample_queries: tuple[SampleQuery, ...] = ()
 
     def __add__(self, other: "FeedbackSum") -> "FeedbackSum":
-        grads = _add(self.grads, other.grads)
         return FeedbackSum(
-            self.rounds + other.rounds, grads, self.scout_queries + other.scout_queries
+            self.rounds + other.rounds,
+            _add(self.grads, other.grads),
+            self.scout_queries + other.scout_queries,
+            self.sample_queries + other.sample_queries,
         )
 
     @classmethod
@@ -41,10 +47,11 @@ class FeedbackSum:
                 for param, grad in grads.items()
             }
 
-        scout_queries = tuple(
-            replace(query, grads=weighted(query.grads)) for query in feedback.scout_queries
-        )
-        return cls([feedback.since], weighted(feedback.grads), scout_queries)
+        def copies(queries: Sequence[Query]) -> tuple[Query, ...]:
+            return tuple(replace(query, grads=weighted(query.grads)) for query in queries)
+
+        queries = copies(feedback.scout_queries), copies(feedback.sample_queries)
+        return cls([feedback.since], weighted(feedback.grads), *queries)
 
     @classmethod
     def mean(cls, parts: list["FeedbackSum"], count: int) -> "FeedbackSum":
@@ -54,11 +61,18 @@ class FeedbackSum:
             total = functools.reduce(_add, terms)
             return {param: grad / count for param, grad in total.items()}
 
-        scout_queries = tuple(
-            replace(on_each_rank[0], grads=mean_of([query.grads for query in on_each_rank]))
-            for on_each_rank in zip(*(part.scout_queries for part in parts))
+        def means(by_rank: list[tuple[Query, ...]]) -> tuple[Query, ...]:
+            return tuple(
+                replace(on_each_rank[0], grads=mean_of([query.grads for query in on_each_rank]))
+                for on_each_rank in zip(*by_rank)
+            )
+
+        return cls(
+            parts[0].rounds,
+            mean_of([part.grads for part in parts]),
+            means([part.scout_queries for part in parts]),
+            means([part.sample_queries for part in parts]),
         )
-        return cls(parts[0].rounds, mean_of([part.grads for part in parts]), scout_queries)
 
     def save(self, groups: list[Group]) -> Saved:
         scout_queries = [_save_query(groups, asked) for asked in self.scout_queries]
@@ -66,12 +80,17 @@ class FeedbackSum:
             "rounds": list(self.rounds),
             "grads": by_index(groups, self.grads),
             "scout_queries": scout_queries,
+            "sample_queries": [_save_samples(groups, asked) for asked in self.sample_queries],
         }
 
     @classmethod
     def load(cls, groups: list[Group], saved: Saved) -> "FeedbackSum":
-        scout_queries = tuple(_load_query(groups, asked) for asked in saved["scout_queries"])
-        return cls(list(saved["rounds"]), _load_tensors(groups, saved["grads"]), scout_queries)
+        return cls(
+            list(saved["rounds"]),
+            _load_tensors(groups, saved["grads"]),
+            tuple(_load_query(groups, asked) for asked in saved["scout_queries"]),
+            tuple(_load_samples(groups, asked) for asked in saved["sample_queries"]),
+        )
 
 
 @dataclass
@@ -81,17 +100,20 @@ class DeferredRound:
     query: Tensors
     weights: dict[Tensor, float]
     scout_query: ScoutQuery | None = None
+    sample_query: SampleQuery | None = None
 
     def save(self, groups: list[Group]) -> Saved:
         asked = self.scout_query and _save_query(groups, self.scout_query)
         query, weights = by_index(groups, self.query), by_index(groups, self.weights)
-        return {"query": query, "weights": weights, "scout_query": asked}
+        samples = self.sample_query and _save_samples(groups, self.sample_query)
+        return {"query": query, "weights": weights, "scout_query": asked, "sample_query": samples}
 
     @classmethod
     def load(cls, groups: list[Group], saved: Saved) -> "DeferredRound":
         asked = saved["scout_query"] and _load_query(groups, saved["scout_query"])
         query, weights = _load_tensors(groups, saved["query"]), by_param(groups, saved["weights"])
-        return cls(query, weights, asked)
+        samples = saved["sample_query"] and _load_samples(groups, saved["sample_query"])
+        return cls(query, weights, asked, samples)
 
 
 @dataclass
@@ -185,3 +207,13 @@ def _save_query(groups: list[Group], asked: ScoutQuery) -> Saved:
 def _load_query(groups: list[Group], saved: Saved) -> ScoutQuery:
     heading = saved["heading"] and _load_tensors(groups, saved["heading"])
     return ScoutQuery(saved["round"], heading, _load_tensors(groups, saved["grads"]))
+
+
+def _save_samples(groups: list[Group], asked: SampleQuery) -> Saved:
+    parts = {name: by_index(groups, getattr(asked, name)) for name in _SAMPLE_PARTS}
+    return {"round": asked.round, **parts}
+
+
+def _load_samples(groups: list[Group], saved: Saved) -> SampleQuery:
+    parts = (_load_tensors(groups, saved[name]) for name in _SAMPLE_PARTS)
+    return SampleQuery(saved["round"], *parts)

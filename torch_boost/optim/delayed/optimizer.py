@@ -149,7 +149,8 @@ class DelayedFeedback(Wrapping):
                 query = {p: p.detach().clone() for _, p in members(self.param_groups)}
                 shifted, weight = self.inner.query.shifts, self.inner.weight()
                 weights = {param: weight if param in shifted else 1.0 for param in query}
-                deferred = DeferredRound(query, weights, self.inner.scout_query())
+                asked = self.inner.scout_query(), self.inner.sample_query()
+                deferred = DeferredRound(query, weights, *asked)
             finally:
                 self.inner.query.restore()
             ticket = Ticket(self.round, [point.clone() for point in query.values()])
@@ -262,7 +263,7 @@ class DelayedFeedback(Wrapping):
     def _accept(self, round: int, grads: dict[Tensor, Tensor]) -> None:
         self.inner.check_gradients(grads, [])
         deferred = self._ledger.outstanding[round]
-        feedback = Feedback(grads, deferred.weights, round)
+        feedback = Feedback(grads, deferred.weights, round).split(deferred.sample_query)
         if deferred.scout_query is not None:
             own = self.inner.constrained_part(grads)
             asked = ScoutQuery(round, deferred.scout_query.heading, own)
@@ -312,10 +313,11 @@ class DelayedFeedback(Wrapping):
         part = sum((delivered[played] for played in sorted(delivered)), due)
         if fresh is not None and len(part.rounds) == 1:
             self.inner.apply(fresh)
-        elif part.grads or part.scout_queries:
+        elif part.grads or part.scout_queries or part.sample_queries:
             delay = arrival + 1 - sum(part.rounds) / len(part.rounds)  # their mean
             weights, since = dict.fromkeys(part.grads, 1.0), min(part.rounds)
-            self.inner.apply(Feedback(part.grads, weights, since, delay, [*part.scout_queries]))
+            scouts, samples = [*part.scout_queries], [*part.sample_queries]
+            self.inner.apply(Feedback(part.grads, weights, since, delay, scouts, None, samples))
         else:
             self.inner.apply_nothing()
         for played in delivered:

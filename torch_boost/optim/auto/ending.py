@@ -1,0 +1,89 @@
+"""Round x to the subset on which it ends at its horizon."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.arrays import Array, like, to_numpy
+from ..._support.messages import warn
+from ...constraints import Constraint, Linear
+from ...constraints.subsets import FeasibleSubsets
+from ..projection import extreme_rows, stays_on_device
+
+_ODDS_MARGIN = 0.001  # keeps the odds of a full entry finite
+_LEAST_ODDS = 1e-9  # so that the pressure can still rank entries that are at 0
+_PRESSURE_WEIGHT = 0.01  # small, so that the pressure only breaks near ties
+_SOLVER_ERROR = 1e-6  # an entry this near to 0 or 1 is taken to be there
+_REPAIR_GAP = 0.01  # relative; how near to the best the integer program has to come
+
+
+def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tensor:
+    """In each row, the vertex that x prefers, less its fractions, and then whatever still fits."""
+    preference = _preference(x, pressure, constraint)
+    vertex = extreme_rows(constraint, preference)
+    if not _runs_from_0_to_1(constraint, x.shape[-1]):
+        return vertex
+    rows, preference = (values.reshape(-1, x.shape[-1]) for values in (vertex, preference))
+    if stays_on_device(constraint, x):
+        subsets, is_feasible = constraint.whole_items_on_device(rows, preference)
+        if is_feasible:
+            return subsets.reshape(x.shape)
+    if not rows.frac().any():
+        return vertex
+    try:
+        feasible = FeasibleSubsets(constraint, x.shape[-1])
+        masks = [_whole(*row, feasible) for row in zip(to_numpy(rows), to_numpy(preference))]
+    except ValueError as error:
+        warn(f"x has reached subset_by with entries between 0 and 1, because {error}")
+        return vertex
+    return like(torch.from_numpy(np.array(masks)), x).reshape(x.shape)
+
+
+def _preference(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tensor:
+    """Each entry's odds, with its pressure to break ties; negative for one that is not wanted.
+
+    Odds keep a full, costly entry ahead of a cheap one that is half full. An entry below a half is
+    left out, unless it presses on a budget.
+    """
+    share = x / (constraint.extent(x.shape[-1]).highest or 1)
+    odds = share.clamp_min(0) / (1 + _ODDS_MARGIN - share).clamp_min(_ODDS_MARGIN)
+    relative_pressure = (pressure / pressure.abs().amax(-1, keepdim=True)).nan_to_num(0)
+    preference = (odds + _LEAST_ODDS) * (1 + _PRESSURE_WEIGHT * relative_pressure)
+    return torch.where((share > 1 / 2) | (pressure > 0), preference, share - 1)
+
+
+def _runs_from_0_to_1(constraint: Constraint, n: int) -> bool:
+    """Other sets hold amounts, or have another value for an item that is in."""
+    lowest, highest, _ = constraint.extent(n)
+    is_stated = isinstance(constraint, Linear) and constraint.linear_system(n)[0].upper.max() == 1
+    return lowest > -_SOLVER_ERROR and (is_stated or abs(highest - 1) < _SOLVER_ERROR)
+
+
+def _whole(vertex: Array, preference: Array, feasible: FeasibleSubsets) -> Array:
+    """A feasible subset near the vertex, as a mask."""
+    subset = feasible.chosen | (feasible.free & (vertex > 1 - _SOLVER_ERROR))
+    order = np.argsort(-preference, kind="stable")
+    order = order[feasible.free[order] & ~subset[order]]
+    if feasible.is_linear:
+        subset = _filled(subset, order, preference > 0, feasible)
+    else:  # each trial may take a projection, so only the vertex's own items get one
+        for item in order[vertex[order] > _SOLVER_ERROR]:
+            trial = subset | (np.arange(len(subset)) == item)
+            subset = trial if feasible.violation(trial) <= feasible.violation(subset) else subset
+    if feasible.violation(subset) == 0:
+        return subset
+    return feasible.solve_for_feasible(2 * vertex - 1, _REPAIR_GAP)
+
+
+def _filled(subset: Array, order: Array, is_wanted: Array, feasible: FeasibleSubsets) -> Array:
+    """Add each item that breaks no limit, if it is wanted or helps to meet a lower one."""
+    subset, usage = subset.copy(), feasible.usage
+    left = feasible.limits - feasible.loads(subset)
+    for item in order[feasible.fits(left.clip(0))[order]]:
+        entries = slice(usage.indptr[item], usage.indptr[item + 1])
+        rows, needs = usage.indices[entries], usage.data[entries]
+        helps = ((left[rows] < 0) & (needs < 0)).any()
+        if (is_wanted[item] or helps) and (needs <= left[rows].clip(0)).all():
+            subset[item] = True
+            left[rows] -= needs
+    return subset

@@ -1,0 +1,70 @@
+"""The update rule for gradients at soft random subsets.
+
+`ascend_samples` follows the formula under "The rule for samples" in docs/training.md, with its
+letters. That page also says why each term is there.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...constraints.spending import Spending
+from .per_row import PerRow, add_scaled, largest_size, maximum, positive, row_sum, square
+from .rule import FORGET, WARM_UP, Settings
+
+EVENNESS = 2.0  # the weight of the mean size beside an item's own, in that item's unit
+LEAST_PULL = -0.3  # x gives up budget more slowly than it takes it
+MOST_PULL = 100.0  # binds only if the items hardly differ
+_LEAST_LENGTH = 1 / (1 + EVENNESS)  # it is only shorter once all the sizes have faded to 0
+
+
+class SampledState(NamedTuple):
+    step: int  # t
+    pressure: Tensor  # p, what the last projection cut off
+    item_squares: Tensor  # a², a running mean of e² for each item
+
+
+def ascend_samples(
+    x: Tensor,
+    answers: list[tuple[Tensor, Tensor]],
+    spending: Spending,
+    old: SampledState,
+    settings: Settings,
+    project: Callable[[Tensor, PerRow], Tensor],
+) -> tuple[Tensor, SampledState]:
+    """Step a vector, or each row of a matrix, on the shares and the gradient of each sample."""
+    t = old.step + 1
+    e, pull = _gains(*answers[0], spending)
+    for answer in answers[1:]:
+        more, more_pull = _gains(*answer, spending)
+        e, pull = e + more, pull + more_pull
+    largest = positive(maximum(largest_size(e), largest_size(pull)))
+    e /= largest if settings.maximize else -largest  # first, so that its square has a float
+    length = positive(square(e)) ** 0.5
+    e /= length
+
+    item_squares = old.item_squares.mul(1 - FORGET).addcmul_(e, e, value=FORGET)
+    a = item_squares.sqrt()
+    mean_a = positive(row_sum(a) / x.shape[-1])
+    units = a + EVENNESS * mean_a
+    rate = settings.stride / maximum(square(a.div_(units)) ** 0.5, _LEAST_LENGTH)
+    pull = pull / (largest if settings.maximize else -largest) / length / mean_a
+    pull = pull.clamp_(LEAST_PULL, MOST_PULL)
+
+    direction = e.div_(units).add_(spending.charged(pull))
+    y = add_scaled(x, rate, direction, out=direction)
+    add_scaled(y, min(settings.most_carry, t / (t + WARM_UP)), old.pressure, out=y)
+    add_scaled(y, settings.push, x - row_sum(x) / x.shape[-1], out=y)
+    new_x = project(y, 1.0)
+    return new_x, SampledState(t, y - new_x, item_squares)
+
+
+def _gains(shares: Tensor, gradient: Tensor, spending: Spending) -> tuple[Tensor, Tensor]:
+    """e, each item's gain beyond its cost at the going rate b; and b times the mean weight."""
+    w = torch.addcmul(shares, shares, shares, value=-1)
+    weighted = w * spending.times_widths(gradient)
+    spent = spending.spent(w)
+    b = (spending.sums(weighted) / spent).nan_to_num_(0)
+    return weighted.addcmul_(w, spending.charged(b), value=-1), b * (row_sum(spent) / w.shape[-1])
