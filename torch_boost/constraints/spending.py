@@ -1,6 +1,7 @@
 """A rough picture of any set, which is enough to draw random subsets near one of its points."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,14 +19,14 @@ class Spending:
 
     Attributes:
         costs: what each entry spends at a share of 1, over the mean of that.
-        whole: what each group spends when all its shares are 1.
+        whole: what each group spends when all its shares are 1: a tensor, or for one a float.
     """
 
     lower: Tensor | None
     widths: Tensor | None
     costs: Tensor | None
     labels: Tensor | None
-    whole: Tensor
+    whole: Any
 
     @classmethod
     def of(
@@ -37,16 +38,15 @@ class Spending:
             return None if (values == usual).all() else like(torch.tensor(values), model)
 
         lower, upper = box
-        costs = (upper - lower) * (1 if weights is None else weights)
+        costs = upper - lower
+        if weights is not None and (costs * weights).any():
+            costs *= weights
         costs /= costs.mean() or 1
-        whole = costs.sum(keepdims=True) if labels is None else np.bincount(labels, costs)
-        return cls(
-            unless_all(0, lower),
-            unless_all(1, upper - lower),
-            unless_all(1, costs),
-            None if labels is None else torch.tensor(labels).to(model.device),
-            like(torch.tensor(whole), model),
-        )
+        parts = unless_all(0, lower), unless_all(1, upper - lower), unless_all(1, costs)
+        if labels is None:
+            return cls(*parts, None, float(costs.sum()))
+        whole = like(torch.tensor(np.bincount(labels, costs)), model)
+        return cls(*parts, torch.tensor(labels).to(model.device), whole)
 
     def shares(self, x: Tensor) -> Tensor:
         x = x if self.lower is None else x - self.lower
@@ -59,20 +59,5 @@ class Spending:
     def times_widths(self, values: Tensor) -> Tensor:
         return values if self.widths is None else values * self.widths
 
-    def sums(self, values: Tensor) -> Tensor:
-        """Over each group, in the last dimension."""
-        if self.labels is None:
-            return values.sum(-1, keepdim=True)
-        zeros = values.new_zeros(*values.shape[:-1], len(self.whole))
-        return zeros.scatter_add_(-1, self.labels.expand_as(values), values)
-
-    def spent(self, shares: Tensor) -> Tensor:
-        return self.sums(shares if self.costs is None else shares * self.costs)
-
-    def spread(self, per_group: Tensor) -> Tensor:
-        """Each entry's group's number, in a shape that broadcasts."""
-        return per_group if self.labels is None else per_group.index_select(-1, self.labels)
-
-    def charged(self, prices: Tensor) -> Tensor:
-        """Each entry's cost at its group's price."""
-        return self.spread(prices) if self.costs is None else self.spread(prices) * self.costs
+    def times_costs(self, values: Tensor) -> Tensor:
+        return values if self.costs is None else values * self.costs

@@ -166,14 +166,14 @@ class AutoBoost(ProjectedOptimizer):
         return None if gate is None else Horizon(gate.batches, gate.steps, gate.stride_factor)
 
     def targets(self, stratum: int | None = None) -> dict[Tensor, Target]:
-        targets = {param: Target(1.0) for _, param in self._boosted()}
+        targets = {param: Target(1.0) for _, param in self._boosted() + self._may_sample()}
         if targets:
             self.draws.shared_seed()  # all ranks must agree on whose round this is
-        targets |= {param: Target(1.0) for _, param in self._may_sample()}
-        for param, sample in self._drawn().items():
-            targets[param] = Target(0.0, anchor=sample.point.to(param), is_sample=True)
         turn = self._turn(self.draws.round)
-        if turn.role is not Role.CLIMB:
+        if turn.role is Role.CLIMB:
+            for param, sample in self._drawn().items():
+                targets[param] = Target(0.0, anchor=sample.point.to(param), is_sample=True)
+        else:
             for group, param in self._scouts(self.draws.round):
                 targets[param] = self._scouts_target(group, param, turn)
         return targets
@@ -200,10 +200,12 @@ class AutoBoost(ProjectedOptimizer):
         return ScoutQuery(round, heading)
 
     def sample_query(self) -> SampleQuery | None:
-        drawn = self._drawn()
+        drawn = {} if self.scouting else self._drawn()
+        if not drawn:
+            return None
         shares = {param: sample.shares for param, sample in drawn.items()}
         chances = {param: s.chances for param, s in drawn.items() if s.chances is not None}
-        return SampleQuery(self.draws.round, shares, chances) if drawn else None
+        return SampleQuery(self.draws.round, shares, chances)
 
     def _may_sample(self) -> list[Member]:
         """A gate draws masks of its own."""
@@ -220,19 +222,16 @@ class AutoBoost(ProjectedOptimizer):
         return stages.stage_of(group, self._entries(param), self.draws.round)
 
     def _drawn(self) -> dict[Tensor, Draw]:
-        """This round's samples, of which the scout's rounds have none."""
-        round, drawn = self.draws.round, {}
-        for index, (group, param) in enumerate(self._may_sample()):
-            stage = self._stage(group, param)
-            if stage is Stage.ITERATE or round > integer(group["subset_by"], "subset_by"):
-                continue
-            if param not in self._samples:
-                uniform = self.draws.uniform(f"sample{index}")
-                self._samples[param] = stages.draw(
-                    group, self._precise(param), stage, round, uniform
-                )
-            drawn[param] = self._samples[param]
-        return drawn if drawn and self._turn(round).role is Role.CLIMB else {}
+        """The samples of a round that is not the scout's."""
+        if not self._samples:
+            drawn, round = {}, self.draws.round
+            for index, (group, param) in enumerate(self._may_sample()):
+                stage, steps = self._stage(group, param), integer(group["subset_by"], "subset_by")
+                if stage is not Stage.ITERATE and round <= steps:
+                    x, uniform = self._precise(param), self.draws.uniform(f"sample{index}")
+                    drawn[param] = stages.draw(group, x, stage, round / steps, uniform)
+            self._samples.update(drawn)
+        return self._samples
 
     def _needs_query_point(self, group: Group, param: Tensor) -> bool:
         is_needed = super()._needs_query_point(group, param)

@@ -75,6 +75,12 @@ def minimum(first: PerRow, second: PerRow) -> PerRow:
     return first.clamp_max(second) if isinstance(first, Tensor) else min(first, second)
 
 
+def clamp(number: PerRow, least: float, most: float) -> PerRow:
+    return (
+        number.clamp(least, most) if isinstance(number, Tensor) else min(max(number, least), most)
+    )
+
+
 def positive(number: PerRow) -> PerRow:
     return maximum(number, _TINY)
 

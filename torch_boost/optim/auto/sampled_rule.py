@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ...constraints.spending import Spending
-from .per_row import PerRow, add_scaled, largest_size, maximum, positive, row_sum, square
+from .per_group import add_costs, group_sums, spread
+from .per_row import PerRow, add_scaled, clamp, largest_size, maximum, positive, row_sum, square
 from .rule import FORGET, WARM_UP, Settings
 
-EVENNESS = 2.0  # the weight of the mean size beside an item's own, in that item's unit
+EVENNESS = 2.0  # the weight of the mean size beside an item's own, in that item's divisor
 LEAST_PULL = -0.3  # x gives up budget more slowly than it takes it
 MOST_PULL = 100.0  # binds only if the items hardly differ
 _LEAST_LENGTH = 1 / (1 + EVENNESS)  # it is only shorter once all the sizes have faded to 0
@@ -40,20 +41,19 @@ def ascend_samples(
     for answer in answers[1:]:
         more, more_pull = _gains(*answer, spending)
         e, pull = e + more, pull + more_pull
-    largest = positive(maximum(largest_size(e), largest_size(pull)))
-    e /= largest if settings.maximize else -largest  # first, so that its square has a float
+    unit = positive(largest_size(e)) * (1 if settings.maximize else -1)
+    e /= unit  # first, so that no square overflows
     length = positive(square(e)) ** 0.5
     e /= length
 
     item_squares = old.item_squares.mul(1 - FORGET).addcmul_(e, e, value=FORGET)
     a = item_squares.sqrt()
     mean_a = positive(row_sum(a) / x.shape[-1])
-    units = a + EVENNESS * mean_a
-    rate = settings.stride / maximum(square(a.div_(units)) ** 0.5, _LEAST_LENGTH)
-    pull = pull / (largest if settings.maximize else -largest) / length / mean_a
-    pull = pull.clamp_(LEAST_PULL, MOST_PULL)
+    sizes = a + EVENNESS * mean_a
+    rate = settings.stride / maximum(square(a.div_(sizes)) ** 0.5, _LEAST_LENGTH)
+    pull = clamp(pull / unit / length / mean_a, LEAST_PULL, MOST_PULL)
 
-    direction = e.div_(units).add_(spending.charged(pull))
+    direction = add_costs(e.div_(sizes), pull, spending)
     y = add_scaled(x, rate, direction, out=direction)
     add_scaled(y, min(settings.most_carry, t / (t + WARM_UP)), old.pressure, out=y)
     add_scaled(y, settings.push, x - row_sum(x) / x.shape[-1], out=y)
@@ -61,10 +61,10 @@ def ascend_samples(
     return new_x, SampledState(t, y - new_x, item_squares)
 
 
-def _gains(shares: Tensor, gradient: Tensor, spending: Spending) -> tuple[Tensor, Tensor]:
+def _gains(shares: Tensor, gradient: Tensor, spending: Spending) -> tuple[Tensor, PerRow]:
     """e, each item's gain beyond its cost at the going rate b; and b times the mean weight."""
     w = torch.addcmul(shares, shares, shares, value=-1)
-    weighted = w * spending.times_widths(gradient)
-    spent = spending.spent(w)
-    b = (spending.sums(weighted) / spent).nan_to_num_(0)
-    return weighted.addcmul_(w, spending.charged(b), value=-1), b * (row_sum(spent) / w.shape[-1])
+    weighted, weighted_costs = w * spending.times_widths(gradient), spending.times_costs(w)
+    b = group_sums(weighted, spending) / positive(group_sums(weighted_costs, spending))
+    e = add_scaled(weighted, spread(-b, spending), weighted_costs, out=weighted)
+    return e, b * (row_sum(weighted_costs) / w.shape[-1])

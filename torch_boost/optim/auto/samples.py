@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..._support.arrays import like
 from ...constraints.spending import Spending
+from .per_group import spent, spread
+from .per_row import PerRow, clamp, log, positive
 
 MIX = 0.05  # the part of each chance that is spread evenly, so that an item at 0 can come back
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 1.0, 0.4
 _NEWTON_STEPS = 2  # on the price, which need not be exact
-_LONGEST_NEWTON_STEP = 3.0
+_LONGEST_RISE = 3.0  # of the price, in one of those steps
 _LARGEST_LOGIT = 14.0  # beyond it, products of shares are denormal numbers, which are slow
 _LEAST_CHANCE = 1e-7  # keeps the logit of a chance finite in float32
 _NOISE_OFFSETS = 2**16
@@ -51,18 +53,17 @@ def soft_sample(x: Tensor, spending: Spending, noise: Tensor, progress: float) -
     temperature = FIRST_TEMPERATURE * (LAST_TEMPERATURE / FIRST_TEMPERATURE) ** progress
     logits = chances.logit_(_LEAST_CHANCE).add_(noise).div_(temperature)
     shares = logits.clamp_(-_LARGEST_LOGIT, _LARGEST_LOGIT).sigmoid()
-    for _ in range(_NEWTON_STEPS):
-        spent = spending.spent(shares)
-        slope = spending.spent(shares.addcmul_(shares, shares, value=-1)) / spent  # of its log
-        rise = ((spent / target).log_() / slope).nan_to_num_(0)
-        logits -= spending.spread(rise.clamp_(-_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP))
-        shares = torch.sigmoid(logits, out=shares)
+    for _ in range(_NEWTON_STEPS):  # on the log of what is spent
+        total = positive(spent(shares, spending))
+        slope = positive(spent(shares.addcmul_(shares, shares, value=-1), spending))
+        rise = clamp(log(total / target) * total / slope, -_LONGEST_RISE, _LONGEST_RISE)
+        shares = torch.sigmoid(logits.sub_(spread(rise, spending)), out=shares)
     return shares
 
 
-def _chances(x: Tensor, spending: Spending) -> tuple[Tensor, Tensor]:
+def _chances(x: Tensor, spending: Spending) -> tuple[Tensor, PerRow]:
     """The shares of x, mixed with their group's mean; and what each group spends at that mean."""
-    shares, half_an_item = spending.shares(x), 0.5 / x.shape[-1]
-    mean = (spending.spent(shares) / spending.whole).nan_to_num_(0)
-    mean = mean.clamp_(half_an_item, 1 - half_an_item)  # so that an empty or full x has samples
-    return shares.lerp(spending.spread(mean), MIX), mean * spending.whole
+    shares, whole = spending.shares(x), positive(spending.whole)
+    half_an_item = 0.5 / x.shape[-1]  # so that an empty or a full x has samples too
+    mean = clamp(spent(shares, spending) / whole, half_an_item, 1 - half_an_item)
+    return shares.mul(1 - MIX).add_(spread(MIX * mean, spending)), mean * whole

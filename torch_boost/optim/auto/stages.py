@@ -93,13 +93,13 @@ def stage_of(group: Group, entries: Entries, round: int) -> Stage:
     return Stage.ITERATE if entries["multilinear"] else Stage.SOFT
 
 
-def draw(group: Group, x: Tensor, stage: Stage, round: int, uniform: float) -> Draw:
+def draw(group: Group, x: Tensor, stage: Stage, progress: float, uniform: float) -> Draw:
     rows = as_rows(group, x)
     spending, noise = group["constraint"].spending(rows), logistic_noise(uniform, rows)
     if stage is Stage.OPENING:
         shares, chances = independent_sample(rows, spending, noise)
     else:
-        shares, chances = soft_sample(rows, spending, noise, round / group["subset_by"]), None
+        shares, chances = soft_sample(rows, spending, noise, progress), None
     point, shares = from_rows(group, spending.point(shares), x), from_rows(group, shares, x)
     return Draw(point, shares, None if chances is None else from_rows(group, chances, x))
 
