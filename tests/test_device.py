@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_boost as tb
 from torch_boost.distances.nearest import nearest_with_gradient
+from torch_boost.optim.auto.ending import nearest_subset
 
 SETS = {
     "box": lambda: tb.Box(0, [0.5, 1, 1, 0.3, 1, 1]),
@@ -65,11 +66,42 @@ def test_rows_end_on_a_subset_on_the_device(name):
         optimizer = tb.AutoBoost([x], SETS[name](), subset_by=4, seed=0)
         device.forget()
         end = advance(optimizer, x, 5, lambda v: utility(v[0]) + utility(v[1].flip(0)))
-        assert max(device.reads, default=1) == 1
+        # An exact total of costs may need the CPU's integer program.
+        assert name == "knapsack" or max(device.reads, default=1) == 1
         return end.cpu()
 
     with SimulatedDevice() as device:
         assert_close(run("meta"), run("cpu"), 1e-6)
+
+
+@pytest.mark.parametrize("multilinear", [None, False])
+@pytest.mark.parametrize("name", SETS)
+def test_samples_stay_on_the_device(name, multilinear):
+    build_set = SETS[name] if name != "partition" else lambda: tb.Partition([0, 1] * 3, 1)
+
+    def run(place):
+        x = on(place, torch.zeros(2, 6))
+        optimizer = tb.AutoBoost([x], build_set(), subset_by=40, multilinear=multilinear, seed=0)
+        advance(optimizer, x, 3, lambda v: utility(v[0]) + utility(v[1].flip(0)))
+        device.forget()
+        end = advance(optimizer, x, 15, lambda v: utility(v[0]) + utility(v[1].flip(0)))
+        return end.cpu(), device.reads[:-1]
+
+    with SimulatedDevice() as device:
+        (on_device, reads), (on_cpu, _) = run("meta"), run("cpu")
+    assert_close(on_device, on_cpu, 1e-3)
+    assert reads == [1] * (15 + (multilinear is None))  # the test of f is read once
+
+
+def test_the_devices_subset_is_the_cpus():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        knapsack = tb.Budget(rng.integers(3, 30), weights=rng.integers(0, 12, 20), upper=1)
+        x, pressure = knapsack.project(torch.rand(3, 20)), torch.randn(3, 20) + 1
+        with SimulatedDevice() as device:
+            found = nearest_subset(x.to("meta"), pressure.to("meta"), knapsack)
+            assert device.reads == []
+            assert torch.equal(found.cpu(), nearest_subset(x, pressure, knapsack))
 
 
 def test_the_devices_vertex_is_as_good_as_the_cpus():

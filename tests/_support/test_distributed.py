@@ -19,6 +19,10 @@ def test_two_ranks_match_one_process_and_shards_are_refused(tmp_path):
         late = [rank["late", kind] for rank in ranks]
         assert torch.equal(*late) and not torch.allclose(late[0], start())
         assert_close(late[0], worker.deliver_late(kind, worker.SIMILARITY, 2), 1e-12)
+    for name, lag in (("at once", None), ("late", 2)):
+        first, second = (torch.stack(rank["sampled", name]) for rank in ranks)
+        assert torch.equal(first, second) and not torch.allclose(*first)
+        assert_close(first, torch.stack(worker.sampled(worker.SIMILARITY, 10, lag)), 1e-6)
     for way in ("others", "attach"):
         alone = worker.beside_shards(0, lambda layer: layer, way)[0]
         for (x, error), (y, other_error) in zip(*(rank["shards", way] for rank in ranks)):

@@ -49,6 +49,28 @@ def deliver_late(kind, rows, lag, wrap=lambda model: model):
     return next(wrapped.parameters()).detach()
 
 
+def sampled(rows, global_seed, lag, wrap=lambda model: model):
+    """A utility that is not multilinear, with its gradients from a pass or delivered late."""
+    torch.manual_seed(global_seed)
+    model, tickets = Selector(rows), []
+    model.objective = tb.FeatureBased(rows, "log1p")
+    wrapped = wrap(model)
+    optimizer = tb.DelayedFeedback(tb.AutoBoost([model.x], tb.Budget(2), subset_by=60))
+    optimizer.attach(model)
+    for _ in range(30):
+        if lag is None:
+            optimizer.zero_grad()
+            wrapped().backward()
+            optimizer.step()
+            continue
+        if len(tickets) >= lag:
+            query = tickets[-lag].query[0].requires_grad_()
+            loss = -model.objective(query) / len(rows)
+            optimizer.deliver(tickets[-lag].round, torch.autograd.grad(loss, query))
+        tickets.append(optimizer.defer())
+    return optimizer.defer().query[0], model.x.detach()
+
+
 def beside_shards(rank, shard, way):
     """FSDP ignores the constrained parameter. Returns it, and the answer to a NaN in one shard."""
     torch.manual_seed(0)
@@ -136,6 +158,8 @@ def main(folder):
     results = {kind: train(kind, SIMILARITY[rank::2], 10 + rank, ddp) for kind in KINDS}
     for kind in ("delayed", "delayed auto"):
         results["late", kind] = deliver_late(kind, SIMILARITY[rank::2], 1 + rank, ddp)
+    for name, lag in (("at once", None), ("late", 1 + rank)):
+        results["sampled", name] = sampled(SIMILARITY[rank::2], 10 + rank, lag, ddp)
     results["refusals"] = [refusal(kind, shard) for kind in KINDS for shard in shardings]
     for way in ("others", "attach"):
         results["shards", way] = [beside_shards(rank, shard, way) for shard in shardings]

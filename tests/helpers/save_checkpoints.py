@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from gated import GATE_KINDS, distil, trained
 from runs import KINDS, PAPER_KINDS, advance, backward, build, start
+from stored import sampling
 
 from torch_boost.optim.checkpoint import VERSION
 
@@ -22,6 +23,13 @@ def optimizers_file(kind):
     return saved | {"deferred": deferred, "later": later, "solution": optimizer.solution()[0]}
 
 
+def samples_entry(rounds):
+    optimizer = sampling(rounds)
+    (x,) = optimizer.param_groups[0]["params"]
+    saved = copy.deepcopy({"x": x.detach(), "optimizer": optimizer.state_dict()})
+    return saved | {"later": advance(optimizer, x, 3)}
+
+
 def gates_entry(kind):
     model, gates, optimizer = trained(kind, batches=12)
     saved = copy.deepcopy({"gates": gates.state_dict(), "optimizer": optimizer.state_dict()})
@@ -33,6 +41,7 @@ def gates_entry(kind):
 if __name__ == "__main__":
     files = {kind.replace(" ", "-"): optimizers_file(kind) for kind in KINDS}
     files["gates"] = {kind: gates_entry(kind) for kind in GATE_KINDS}
+    files["samples"] = [samples_entry(rounds) for rounds in (6, 25)]
     for name, content in files.items():
         path = Path(__file__).parents[1] / "checkpoints" / f"v{VERSION}-{name}.pt"
         with path.open("xb") as file:  # a released file never changes

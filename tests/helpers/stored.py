@@ -69,6 +69,18 @@ def optimizers():
             yield f"{kind} {dtype}", optimizer
 
 
+def sampling(rounds):
+    """In mid-step, with samples whose feedback is buffered, delivered and outstanding."""
+    x = start()
+    core = tb.AutoBoost([x], tb.Budget(2), subset_by=60, seed=0)
+    optimizer = tb.DelayedFeedback(core, 4)
+    advance(optimizer, x, rounds, lambda v: (torch.tensor(M) @ v + 0.01).log().sum())
+    optimizer.defer()
+    optimizer.deliver(optimizer.defer().round, -torch.tensor(COSTS))
+    optimizer.train()
+    return optimizer
+
+
 def gated():
     model = torch.nn.Sequential(tb.Gate(6, 2, steps=20), torch.nn.Linear(6, 1)).double()
     others = torch.optim.AdamW(model[1].parameters())
@@ -122,6 +134,8 @@ def everything():
         ("objective", "variance of sums"): tb.ExplainedVariance.from_gram(
             M.T @ M, count=9, x_sum=M.sum(0)
         ),
+        ("optimizer", "in its opening"): sampling(6),
+        ("optimizer", "with soft samples"): sampling(25),
         ("layer", ""): tb.ProjectionLayer(sets()["learnable"]),
         ("attached", ""): (model, attached),
         ("learner", "meta"): learner,

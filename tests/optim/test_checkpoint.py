@@ -156,6 +156,15 @@ def test_every_released_format_still_loads(kind):
         assert_close(optimizer.solution()[0], saved["solution"], slack)
 
 
+def test_a_run_that_samples_goes_on_from_its_released_format():
+    for saved in torch.load(SAVED / "v6-samples.pt"):
+        x = torch.nn.Parameter(saved["x"])
+        optimizer = tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(2)))
+        optimizer.load_state_dict(saved["optimizer"])
+        assert_nothing_was_lost(saved["optimizer"], optimizer.state_dict())
+        assert_close(advance(optimizer, x, 3), saved["later"], 1e-9)
+
+
 def assert_nothing_was_lost(saved, loaded):
     old, new = saved["torch_boost"], loaded["torch_boost"]
     assert all(
@@ -167,7 +176,7 @@ def assert_nothing_was_lost(saved, loaded):
             twin = new["ledger"][name][key]
             asked = entry.get("errands", entry.get("scout_queries", []))
             assert len(asked) == len(twin.get("scout_queries", []))
-            for field in entry.keys() & {"grads", "query"}:
+            for field in entry.keys() & {"grads", "query", "sample_queries", "sample_query"}:
                 torch.testing.assert_close(entry[field], twin[field], rtol=0, atol=0)
     if climb := old["memory"].get(0, {}).get("climb"):
         entries = new["memory"][0]
@@ -222,7 +231,7 @@ def test_a_checkpoint_holds_the_state_once(dtype):
     assert held < file.tell() < 1.02 * held
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
 def test_every_released_format_loads_from_what_a_distributed_checkpoint_keeps(version):
     saved = torch.load(SAVED / f"v{version}-delayed-auto.pt")["optimizer"]
     kept = {"state": {}, "param_groups": [saved["param_groups"][0] | {"params": ["x"]}]}

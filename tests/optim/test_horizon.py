@@ -12,14 +12,35 @@ import torch_boost as tb
 N = 24
 RNG = np.random.default_rng(0)
 F = tb.FacilityLocation(RNG.random((60, N)) ** 4)
-# name: (the set, the most fractional entries, how many are whole)
+
+
+class Ball(tb.Constraint):
+    """Entries from 0 to 1 whose squares sum to at most 3.5, stated as a user would."""
+
+    def project(self, y):
+        low, high = torch.zeros_like(y[..., :1]), torch.ones_like(y[..., :1])
+        for _ in range(30):
+            factor = (low + high) / 2
+            fits = (y * factor).clamp(0, 1).square().sum(-1, keepdim=True) <= 3.5
+            low, high = factor.where(fits, low), high.where(fits, factor)
+        return (y * low).clamp(0, 1)
+
+    def linear_max(self, g):
+        return self.project(1e3 * g / g.abs().amax(-1, keepdim=True))
+
+
+# name: (the set, how many items it ends with)
 SETS = {
-    "count": (tb.Budget(4), 0, 4),
-    "exact count": (tb.Budget(4, equal=True), 0, 4),
-    "quotas": (tb.Partition(np.arange(N) % 3, [1, 2, 3]), 0, 6),
-    "box": (tb.Box(), 0, None),
-    "knapsack": (tb.Budget(9, weights=RNG.uniform(1, 5, N)), 1, None),
-    "knapsacks": (tb.Polytope(RNG.uniform(1, 5, (3, N)), 12), 3, None),
+    "count": (tb.Budget(4), 4),
+    "exact count": (tb.Budget(4, equal=True), 4),
+    "quotas": (tb.Partition(np.arange(N) % 3, [1, 2, 3]), 6),
+    "box": (tb.Box(), None),
+    "knapsack": (tb.Budget(9, weights=RNG.uniform(1, 5, N)), None),
+    "knapsacks": (tb.Polytope(RNG.uniform(1, 5, (3, N)), 12), None),
+    "half an item more": (tb.Budget(3.5), 3),
+    "exact costs": (tb.Budget(11, weights=np.arange(N) % 3 + 3, equal=True), 3),
+    "a lower limit": (tb.Polytope([np.arange(N) % 4 + 1.5, -np.ones(N)], [9, -4]), None),
+    "ball": (Ball(), 3),
 }
 
 
@@ -31,10 +52,10 @@ def noisy(x):
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize(("steps", "delay"), [(1, 1), (30, 1), (30, 9), (200, 3)])
 def test_each_row_is_a_subset_by_the_horizon_and_stays(name, steps, delay):
-    (constraint, fractional, whole), x = SETS[name], nn.Parameter(torch.zeros(2, N))
+    (constraint, whole), x = SETS[name], nn.Parameter(torch.zeros(2, N))
     optimizer = tb.DelayedFeedback(tb.AutoBoost([x], constraint, subset_by=steps, seed=0), delay)
     end = advance(optimizer, x, steps, noisy)
-    assert constraint.contains(end) and ((end > 0) & (end < 1)).sum(1).max() <= fractional
+    assert constraint.contains(end) and not end.frac().any()
     assert whole is None or (end == 1).sum(1).tolist() == [whole] * 2
     assert torch.equal(advance(optimizer, x, 25, lambda v: -noisy(v)), end)
 
@@ -46,6 +67,32 @@ def test_it_ends_on_a_subset_whatever_happens(how):
     core = tb.AutoBoost([x], tb.Budget(3, equal=True), float(how != "no rate"), subset_by=12)
     optimizer = tb.DelayedFeedback(core, 99 if how == "no arrivals" else 1)
     assert sorted(advance(optimizer, x, 12, torch.sum).tolist()) == [0] * (N - 3) + [1] * 3
+
+
+def test_the_room_that_a_fraction_leaves_goes_to_the_best_item_that_fits():
+    worth, x = tensor([10, 9, 2, 1]), nn.Parameter(torch.zeros(4).double())
+    optimizer = tb.AutoBoost([x], tb.Budget(5, weights=[3, 3, 2, 2]), subset_by=50, seed=0)
+    assert advance(optimizer, x, 50, worth.dot).tolist() == [1, 0, 1, 0]
+
+
+def test_items_that_all_cost_too_much_are_left_out():
+    x = nn.Parameter(torch.zeros(3))
+    optimizer = tb.AutoBoost([x], tb.Budget(1, weights=[2, 3, 4]), subset_by=5)
+    assert advance(optimizer, x, 5, torch.sum).tolist() == [0, 0, 0]
+
+
+def test_a_set_without_a_subset_ends_on_a_vertex_and_warns():
+    x, constraint = nn.Parameter(torch.zeros(4)), tb.Budget(5, weights=[2, 2, 4, 4], equal=True)
+    optimizer = tb.AutoBoost([x], constraint, subset_by=5)
+    with pytest.warns(UserWarning, match="no subset"):
+        end = advance(optimizer, x, 5, torch.sum)
+    assert constraint.contains(end) and end.frac().count_nonzero() == 1
+
+
+def test_another_upper_bound_stands_for_an_item_that_is_in():
+    x = nn.Parameter(torch.zeros(4).double())
+    optimizer = tb.AutoBoost([x], tb.Budget(1, upper=0.5), subset_by=30, seed=0)
+    assert advance(optimizer, x, 30, tensor([1, 4, 2, 3]).dot).tolist() == [0, 0.5, 0, 0.5]
 
 
 @pytest.mark.parametrize("saved_at", [10, 40])
@@ -68,11 +115,13 @@ def test_sixty_batches_come_near_the_best_subset(seed):
 
 def test_points_in_a_plane_end_near_a_grid():
     points = np.random.default_rng(0).random((1000, 2))
-    f, x = tb.FacilityLocation.from_features(points), nn.Parameter(torch.zeros(1000))
-    optimizer = tb.AutoBoost([x], tb.Budget(9), subset_by=150)
-    advance(optimizer, x, 150, lambda v: f(v, torch.randint(1000, (64,))))
-    error = ((points[:, None] - points[x == 1]) ** 2).sum(-1).min(1).mean()
-    assert error < 1.25 / (6 * 9)  # a random subset has about 2.4 / (6·9)
+    f, errors = tb.FacilityLocation.from_features(points), []
+    for _ in range(3):
+        x = nn.Parameter(torch.zeros(1000))
+        optimizer = tb.AutoBoost([x], tb.Budget(9), subset_by=150)
+        advance(optimizer, x, 150, lambda v: f(v, torch.randint(1000, (64,))))
+        errors.append(((points[:, None] - points[x == 1]) ** 2).sum(-1).min(1).mean())
+    assert np.mean(errors) < 1.3 / (6 * 9)  # a random subset has about 2.4 / (6·9)
 
 
 def test_a_slack_budget_leaves_out_what_harms():

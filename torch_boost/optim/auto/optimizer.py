@@ -96,6 +96,8 @@ class AutoBoost(ProjectedOptimizer):
         settings = {"boost": None, "doubt": True, "maximize": bool(maximize)}
         horizon = {"subset_by": subset_by, "multilinear": multilinear}
         self._start_groups(params, constraint, lr, dim=dim, **horizon, **settings)
+        if self._may_sample():
+            self.run.sign_checks = 1  # later samples may hold so much that every item harms
         if others is not None:
             self.kind = f"AutoBoost({type(others).__name__})"
             self.needs_closure = needs_closure(others)
