@@ -247,6 +247,48 @@ def other_limits(data: Path) -> Iterator[Problem]:
         yield Problem(name, f, 1500, *limits)
 
 
+def built_in(data: Path) -> Iterator[Problem]:
+    """The package's own objectives. Only the first two are multilinear."""
+    torch.manual_seed(2)
+    items, rows = functional.normalize(small_mnist(data)[0][:1900]).split([400, 1500])
+    close = (rows @ items.T - 0.3).relu()
+    for f in (
+        tb.FacilityLocation((rows @ items.T).relu()),
+        tb.Coverage(1.3 * close),
+        tb.FeatureBased(close),
+        tb.SaturatedCoverage(close, 0.05),
+    ):
+        yield Problem(type(f).__name__, f, 1500, *count(400, 15))
+    information = tb.LogDeterminant(20 * items[:150] @ items[:150].T)
+    yield Problem("LogDeterminant", lambda x, b: information(x), 1, *count(150, 15))
+
+
+def large(data: Path) -> Iterator[Problem]:
+    """200 of 10,000 images, to serve 3,000 of them. No image serves itself."""
+    torch.manual_seed(0)
+    items = functional.normalize(small_mnist(data)[0])
+    cosine = (items[:3000] @ items.T).fill_diagonal_(-1)
+    for name, bend, weights, floor in (
+        ("soft maximum", torch.log, ((cosine - 1) / 0.1).exp(), 1e-5),
+        ("square roots", torch.sqrt, (cosine - 0.6).relu(), 1e-4),
+    ):
+        problem = Problem(name, of_sums(bend, weights, floor), 3000, *count(10_000, 200))
+        problem.greedy = _lazy_greedy(bend, weights.T.contiguous(), floor, 200)
+        yield problem
+
+
+def _lazy_greedy(bend: Callable[[Tensor], Tensor], columns: Tensor, floor: float, k: int) -> Tensor:
+    """Greedy's subset for `of_sums`, whose gains can only fall."""
+    x, sums = torch.zeros(len(columns)), torch.full_like(columns[0], floor)
+    gains = torch.full_like(x, torch.inf)
+    while x.sum() < k:
+        item = gains.argmax()
+        gains[item] = (bend(sums + columns[item]) - bend(sums)).sum()
+        if gains[item] >= gains.max():
+            x[item], gains[item], sums = 1, -torch.inf, sums + columns[item]
+    return x
+
+
 def new_problems(data: Path) -> Iterator[Problem]:
     """These played no part in choosing the rule or its constants. Keep it so."""
     torch.manual_seed(0)
