@@ -1,5 +1,6 @@
 """`subset_by`: x ends on a subset, and on a good one."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -41,6 +42,7 @@ SETS = {
     "exact costs": (tb.Budget(11, weights=np.arange(N) % 3 + 3, equal=True), 3),
     "a lower limit": (tb.Polytope([np.arange(N) % 4 + 1.5, -np.ones(N)], [9, -4]), None),
     "ball": (Ball(), 3),
+    "stated ball": (tb.ConvexSet(N, lambda x: [x >= 0, x <= 1, cp.sum_squares(x) <= 3.5]), 3),
 }
 
 

@@ -30,11 +30,15 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tenso
             return subsets.reshape(x.shape)
     if not rows.frac().any():
         return vertex
+    pairs = zip(to_numpy(rows), to_numpy(preference))
     try:
-        feasible = FeasibleSubsets(constraint, x.shape[-1])
-        masks = [_whole(*row, feasible) for row in zip(to_numpy(rows), to_numpy(preference))]
-    except ValueError as error:
-        warn(f"x has reached subset_by with entries between 0 and 1, because {error}")
+        if isinstance(constraint, Linear):
+            feasible = FeasibleSubsets(constraint, x.shape[-1])
+            masks = [_within_rows(*pair, feasible) for pair in pairs]
+        else:
+            masks = [_within_any_set(*pair, constraint) for pair in pairs]
+    except ValueError:
+        warn("x ends with entries between 0 and 1, as no subset was found that the set allows")
         return vertex
     return like(torch.from_numpy(np.array(masks)), x).reshape(x.shape)
 
@@ -59,31 +63,37 @@ def _runs_from_0_to_1(constraint: Constraint, n: int) -> bool:
     return lowest > -_SOLVER_ERROR and (is_stated or abs(highest - 1) < _SOLVER_ERROR)
 
 
-def _whole(vertex: Array, preference: Array, feasible: FeasibleSubsets) -> Array:
-    """A feasible subset near the vertex, as a mask."""
+def _within_rows(vertex: Array, preference: Array, feasible: FeasibleSubsets) -> Array:
+    """Add each item that breaks no limit, if it is wanted or helps to meet a lower one."""
     subset = feasible.chosen | (feasible.free & (vertex > 1 - _SOLVER_ERROR))
-    order = np.argsort(-preference, kind="stable")
-    order = order[feasible.free[order] & ~subset[order]]
-    if feasible.is_linear:
-        subset = _filled(subset, order, preference > 0, feasible)
-    else:  # each trial may take a projection, so only the vertex's own items get one
-        for item in order[vertex[order] > _SOLVER_ERROR]:
-            trial = subset | (np.arange(len(subset)) == item)
-            subset = trial if feasible.violation(trial) <= feasible.violation(subset) else subset
+    usage, left = feasible.usage, feasible.limits - feasible.loads(subset)
+    is_open = feasible.free & ~subset & feasible.fits(left.clip(0))
+    for item in _by_preference(is_open, preference):
+        entries = slice(usage.indptr[item], usage.indptr[item + 1])
+        rows, needs = usage.indices[entries], usage.data[entries]
+        helps = ((left[rows] < 0) & (needs < 0)).any()
+        if (preference[item] > 0 or helps) and (needs <= left[rows].clip(0)).all():
+            subset[item] = True
+            left[rows] -= needs
     if feasible.violation(subset) == 0:
         return subset
     return feasible.solve_for_feasible(2 * vertex - 1, _REPAIR_GAP)
 
 
-def _filled(subset: Array, order: Array, is_wanted: Array, feasible: FeasibleSubsets) -> Array:
-    """Add each item that breaks no limit, if it is wanted or helps to meet a lower one."""
-    subset, usage = subset.copy(), feasible.usage
-    left = feasible.limits - feasible.loads(subset)
-    for item in order[feasible.fits(left.clip(0))[order]]:
-        entries = slice(usage.indptr[item], usage.indptr[item + 1])
-        rows, needs = usage.indices[entries], usage.data[entries]
-        helps = ((left[rows] < 0) & (needs < 0)).any()
-        if (is_wanted[item] or helps) and (needs <= left[rows].clip(0)).all():
-            subset[item] = True
-            left[rows] -= needs
+def _within_any_set(vertex: Array, preference: Array, constraint: Constraint) -> Array:
+    """Each trial may take a projection, so only the vertex's own fractions get one."""
+    subset = 1.0 * (vertex > 1 - _SOLVER_ERROR)
+    violation = constraint.total_violation(subset)
+    for item in _by_preference(vertex - subset > _SOLVER_ERROR, preference):
+        trial = subset + (np.arange(len(subset)) == item)
+        trials_violation = constraint.total_violation(trial)
+        if trials_violation <= violation:
+            subset, violation = trial, trials_violation
+    if violation > 0:
+        raise ValueError("no subset was found")
     return subset
+
+
+def _by_preference(is_open: Array, preference: Array) -> Array:
+    items = np.flatnonzero(is_open)
+    return items[np.argsort(-preference[items], kind="stable")]

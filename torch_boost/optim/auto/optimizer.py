@@ -15,7 +15,8 @@ from ..base import ProjectedOptimizer, States, Update, Updates
 from ..checkpoint import Saved
 from ..draws import Draws
 from ..feedback import Feedback, SampleQuery, ScoutQuery
-from ..groups import Group, Member, is_frozen, members
+from ..groups import Group, Member, as_rows, is_frozen, members
+from ..projection import is_inside
 from ..query import Target
 from ..wrapping import check_plain, needs_closure
 from . import others as driven
@@ -287,7 +288,7 @@ class AutoBoost(ProjectedOptimizer):
         """Take a last step and round x. A subset then stays as it is, unless its set changes."""
         was_subset = self._entries(param).get("is_subset", False)
         moved = self._move(group, param, NOTHING if was_subset else heard, horizon)
-        if moved is None and was_subset:
+        if was_subset and (moved is None or self._is_in_own_set(group, param)):
             return None
         x, entries = moved or (self._precise(param), self._entries(param))
         gate = self.gates.owner(param)
@@ -321,6 +322,12 @@ class AutoBoost(ProjectedOptimizer):
         """It may have been replaced, or be learnable, or be a user's own."""
         is_fixed = isinstance(constraint, BuiltIn) and not constraint.is_learnable
         return not is_fixed or self.last_sets.get(param) is not constraint
+
+    def _is_in_own_set(self, group: Group, param: Tensor) -> bool:
+        """A user's set cannot say whether it has changed, and is too slow to round in each step."""
+        constraint, rows = group["constraint"], as_rows(group, self._precise(param))
+        is_same = not isinstance(constraint, BuiltIn) and self.last_sets.get(param) is constraint
+        return is_same and self.gates.owner(param) is None and is_inside(constraint, rows)
 
     def _lr(self, group: Group) -> float:
         """The group's `lr`, unless a schedule has put the rate of `others` in its place."""
