@@ -20,7 +20,7 @@ from torch.nn import functional
 import torch_boost as tb
 
 Utility = Callable[[Tensor, Tensor], Tensor]
-TRIALS_AT_ONCE = 20  # of greedy's; more would take too much memory
+TRIALS_AT_ONCE = 100  # of greedy's; more would take too much memory
 
 
 class Problem:

@@ -63,11 +63,10 @@ def test_a_run_goes_on_from_its_checkpoint_on_another_device(places):
 def test_rows_end_on_a_subset_on_the_device(name):
     def run(place):
         x = on(place, torch.zeros(2, 6))
-        optimizer = tb.AutoBoost([x], SETS[name](), subset_by=4, seed=0)
+        optimizer = tb.AutoBoost([x], SETS[name](), subset_by=4)
         device.forget()
         end = advance(optimizer, x, 5, lambda v: utility(v[0]) + utility(v[1].flip(0)))
-        # An exact total of costs may need the CPU's integer program.
-        assert name == "knapsack" or max(device.reads, default=1) == 1
+        assert max(device.reads, default=1) == 1
         return end.cpu()
 
     with SimulatedDevice() as device:

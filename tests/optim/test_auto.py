@@ -168,6 +168,13 @@ def test_rows_are_independent(n, subset_by):
     assert_close(run(rows, worth).flatten(0, 1), torch.stack(alone), 1e-9)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_quota_of_zero_gives_no_warning():
+    x = nn.Parameter(torch.zeros(9))
+    optimizer = tb.AutoBoost([x], tb.Partition([0, 1, 2] * 3, [2, 0, 1]))
+    assert not advance(optimizer, x, 30, lambda v: (v + 0.1).log() @ torch.rand(9))[1::3].any()
+
+
 def test_under_noise_it_nears_an_interior_optimum_faster_than_plain_ascent():
     worth, gaps = torch.linspace(0.5, 1.5, 100, dtype=torch.float64), []
     optimum = (100 * worth @ worth * 0.2).sqrt()  # of Σ w·√(x + 0.1), by Cauchy-Schwarz

@@ -148,6 +148,24 @@ def test_samples_leave_out_what_harms(constraint):
     assert advance(optimizer, x, 150, worth.dot).tolist() == (worth > 0).tolist()
 
 
+@pytest.mark.parametrize("multilinear", [None, False])
+def test_an_empty_start_is_left_when_items_only_gain_together(multilinear):
+    """Each of 12 items costs 2, and the first 8 gain 1 from each other. None gains alone."""
+    links, x = torch.block_diag(1 - torch.eye(8), torch.zeros(4, 4)).double(), start(n=12)
+    optimizer = tb.AutoBoost([x], tb.Box(), subset_by=100, multilinear=multilinear, monotone=False)
+    end = advance(optimizer, x, 100, lambda v: v @ links @ v / 2 - 2 * v.sum())
+    assert end.tolist() == [1] * 8 + [0] * 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_sample_does_not_fill_a_box(seed):
+    worth, x = tensor(np.random.default_rng(seed).random(60)), start(n=60)
+    group = {"params": [x], "doubt": False}
+    optimizer = tb.AutoBoost([group], tb.Box(), subset_by=200, monotone=False, seed=seed)
+    seen = queries(optimizer, x, 200, lambda v: worth @ v**2 - 0.6 * v.sum())
+    assert torch.stack([iterate.sum() for iterate, _ in seen]).diff().max() < 30
+
+
 @pytest.mark.parametrize("scale", [2.0**-80, 2.0**80])
 def test_the_scale_and_the_sign_of_the_gradient_do_not_matter(scale):
     def run(factor):
@@ -261,12 +279,15 @@ def test_a_failed_step_uses_nothing_up(failing_at):
     assert torch.equal(advance(disturbed, y, 10, soft_maximum), expected)
 
 
-@pytest.mark.parametrize("how", ["multilinear", "no horizon", "others", "no boost", "gate"])
+@pytest.mark.parametrize(
+    "how", ["multilinear", "no horizon", "short", "others", "no boost", "gate"]
+)
 def test_these_runs_never_sample(how):
     gate, weight = tb.Gate(N, 4, steps=30), nn.Parameter(torch.zeros(1))
     x = gate.weight if how == "gate" else start()
     settings = {"multilinear": {"multilinear": True}, "no horizon": {"subset_by": None}}
-    settings |= {"no boost": {"boost": False}, "gate": {"multilinear": False}}
+    settings |= {"short": {"subset_by": 20}, "no boost": {"boost": False}}
+    settings |= {"gate": {"multilinear": False}}
     group = {"params": [x], "subset_by": 30, **settings.get(how, {})}
     others = torch.optim.SGD([weight], 0.1) if how == "others" else None
     optimizer = tb.AutoBoost([group], tb.Budget(4), others=others)

@@ -338,7 +338,7 @@ class ProjectedOptimizer(Optimizer):
             if is_checked and not self.query.gradient_is_at_query(param):
                 (index,) = checkpoint.by_index(self.param_groups, {param: None})
                 raise RuntimeError(
-                    f"the gradient of parameter {index} was not taken at the query point z·x. "
+                    f"the gradient of parameter {index} was not taken at the query point. "
                     "Call opt.train() before the forward pass, or pass a closure to "
                     "opt.step(closure), or call opt.attach(module) once and keep the module out "
                     "of eval mode. Under Lightning, add torch_boost.lightning.BoostCallback"

@@ -17,7 +17,7 @@ _FORGET = 0.25  # an entry's usual gradient is its mean over about the last four
 # An item lowers the gradients of those like it, and so raises its own standing. That lifts the
 # score of a submodular f, which is why these are not symmetric.
 _CONCAVE_BELOW, _MULTILINEAR_FROM, _CONVEX_ABOVE = -2.5, -1.0, 6.0
-_LEAST_ROUNDS = 20
+LEAST_ROUNDS = 20
 _LEAST_CHANGES = 15  # about how often an entry must have been drawn against its odds
 
 
@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
         score = quotient(covariance, variance.sqrt())
         is_curved = (score < _CONCAVE_BELOW) | (score > _CONVEX_ABOVE)
         is_flat = (score > _MULTILINEAR_FROM) & (changes > _LEAST_CHANGES)
-        found = torch.where(is_curved, -1, is_flat * (self.rounds >= _LEAST_ROUNDS)).item()
+        found = torch.where(is_curved, -1, is_flat * (self.rounds >= LEAST_ROUNDS)).item()
         return None if found == 0 else found > 0
 
 

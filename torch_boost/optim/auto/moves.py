@@ -1,5 +1,6 @@
 """Apply the rules, and the horizon's rounding, to a parameter's rows and its entries in `state`."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,6 +64,15 @@ def stepped_on_samples(
     return rows.back(moved), entries | shared._asdict() | state._asdict() | {"duals": rows.duals}
 
 
+def unless_empty(group: Group, x: Tensor) -> Tensor:
+    """`x`, with the feasible point nearest to all halves in each row of under half an item."""
+    rows = as_rows(group, x)
+    spending = group["constraint"].spending(rows)
+    halves, _ = project_rows(group["constraint"], spending.point(torch.full_like(rows, 0.5)), None)
+    is_empty = spending.shares(rows).sum(-1, keepdim=True) < 0.5
+    return from_rows(group, torch.where(is_empty, halves, rows), x)
+
+
 class _Rows:
     """A parameter as the rules take it, with the warm start of its projection."""
 
@@ -118,7 +128,8 @@ def _grown(duals: StoredDuals, growth: PerRow) -> StoredDuals:
     if isinstance(growth, Tensor):
         rows, growth = growth.numel(), growth.numpy(force=True)
     has_a_row_for_each = getattr(duals, "shape", ())[:-1] == (rows,)
-    return duals * growth if has_a_row_for_each else duals
+    with np.errstate(over="ignore"):  # a quota of 0 has the largest float for its dual
+        return duals * growth if has_a_row_for_each else duals
 
 
 def _rule_state(entries: Entries, x: Tensor) -> RuleState:

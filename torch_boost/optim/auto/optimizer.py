@@ -22,7 +22,7 @@ from ..wrapping import check_plain, needs_closure
 from . import others as driven
 from . import stages
 from .horizon import Horizon
-from .moves import rounded, stepped, stepped_on_samples
+from .moves import rounded, stepped, stepped_on_samples, unless_empty
 from .scout import ITERATES_TURN, ROUNDS_TO_WIN, Contest, Role, Turn, turn_of
 from .stages import NOTHING, Draw, Heard, Stage
 
@@ -51,7 +51,7 @@ class AutoBoost(ProjectedOptimizer):
             default.
         multilinear: with `subset_by`, whether f is linear in each entry by itself. True takes the
             gradients at x, and False at random subsets. None finds out in the first steps; but with
-            `others` or `"boost": False` it means True.
+            `others`, `"boost": False` or a horizon of at most 20 it means True.
         others: a torch optimizer for unconstrained weights. Its groups follow ours in
             `param_groups`. With it, as for gates, the scout is off by default.
         dim: the dimension along which the constraint applies; None is the whole tensor.
@@ -313,7 +313,10 @@ class AutoBoost(ProjectedOptimizer):
                 )
                 return Update(*moved)
             entries = stages.with_evidence(group, entries, heard.answers)
-            return Update(*stepped(group, x, grad, entries, lr=lr, carry=CARRY, horizon=horizon))
+            x, entries = stepped(group, x, grad, entries, lr=lr, carry=CARRY, horizon=horizon)
+            if heard.answers and entries["step"] == 1 and group["doubt"]:
+                x = unless_empty(group, x)  # no sample near it would show what items gain together
+            return Update(x, entries)
         if self._set_may_have_changed(group["constraint"], param):
             return Update(self._projected_if_outside(group, x), entries)
         return None

@@ -16,8 +16,7 @@ from .per_row import PerRow, add_scaled, clamp, largest_size, maximum, positive,
 from .rule import FORGET, WARM_UP, Settings
 
 EVENNESS = 2.0  # the weight of the mean size beside an item's own, in that item's divisor
-LEAST_PULL = -0.3  # x gives up budget more slowly than it takes it
-MOST_PULL = 100.0  # binds only if the items hardly differ
+LEAST_PULL, MOST_PULL = -0.3, 1.0  # x gives up budget more slowly than it takes it
 _LEAST_LENGTH = 1 / (1 + EVENNESS)  # it is only shorter once all the sizes have faded to 0
 
 

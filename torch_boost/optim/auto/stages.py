@@ -7,11 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from ..._support.arrays import working_dtype
+from ..._support.inputs import integer
 from ..._support.messages import warn
 from ..base import Entries
 from ..feedback import SampleQuery
 from ..groups import Group, as_rows, from_rows
-from .curvature import ROUNDS_BETWEEN_LOOKS, Evidence
+from .curvature import LEAST_ROUNDS, ROUNDS_BETWEEN_LOOKS, Evidence
 from .samples import independent_sample, logistic_noise, soft_sample
 
 
@@ -76,11 +77,13 @@ def check_setting(group: Group) -> None:
 
 
 def may_sample(group: Group) -> bool:
-    """By default only a boosted group does, since the others need no `train()`."""
-    if group.get("subset_by") is None:
+    """By default the test must have time to end, and the group must need `train()` anyway."""
+    steps, setting = group.get("subset_by"), group.get("multilinear")
+    if steps is None:
         return False
-    setting = group.get("multilinear")
-    return group["boost"] if setting is None else not setting
+    if setting is None:
+        return group["boost"] and integer(steps, "subset_by") > LEAST_ROUNDS
+    return not setting
 
 
 def stage_of(group: Group, entries: Entries, round: int) -> Stage:
