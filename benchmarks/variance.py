@@ -276,7 +276,7 @@ def small(data: Path) -> None:
 def by_ascent(problem: Problem) -> np.ndarray:
     f = tb.ExplainedVariance(problem.X, problem.y)
     x = torch.nn.Parameter(torch.zeros(f.n))
-    optimizer = tb.AutoBoost([x], tb.Budget(problem.k), subset_by=STEPS, seed=0)
+    optimizer = tb.AutoBoost([x], tb.Budget(problem.k), subset_by=STEPS, multilinear=True, seed=0)
     for _ in range(STEPS):
         optimizer.step(lambda: (optimizer.zero_grad(), (-f(x)).backward()))
     return np.flatnonzero(x.detach())

@@ -111,7 +111,7 @@ class Constraint(ABC):
 
         return self._derived(("even share", n), measure)
 
-    def spending(self, rows: Tensor) -> Spending:
+    def spending_like(self, rows: Tensor) -> Spending:
         """What an optimizer draws its random subsets by, for points like these."""
         key = "spending", rows.shape[-1], rows.dtype, rows.device
         return self._derived(key, lambda: self._build_spending(rows))

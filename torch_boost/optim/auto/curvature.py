@@ -24,9 +24,7 @@ _LEAST_CHANGES = 15  # about how often an entry must have been drawn against its
 class Evidence(NamedTuple):
     rounds: int
     usual: Tensor  # a running mean of each entry's standing
-    sums: (
-        Tensor  # of change × draw, of its variance if f is multilinear, and of the draw's variance
-    )
+    sums: Tensor  # of change × draw, its variance if f is multilinear, and the draw's variance
 
     @classmethod
     def start(cls, gradient: Tensor) -> "Evidence":

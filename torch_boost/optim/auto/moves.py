@@ -56,7 +56,7 @@ def stepped_on_samples(
     moved, state = ascend_samples(
         points,
         [(rows.of(answer.shares), rows.of(answer.grad)) for answer in answers],
-        group["constraint"].spending(points),
+        group["constraint"].spending_like(points),
         SampledState(shared.step, shared.pressure, item_squares.to(x)),
         rows.settings(lr, carry, horizon),
         rows.project,
@@ -67,7 +67,7 @@ def stepped_on_samples(
 def unless_empty(group: Group, x: Tensor) -> Tensor:
     """`x`, with the feasible point nearest to all halves in each row of under half an item."""
     rows = as_rows(group, x)
-    spending = group["constraint"].spending(rows)
+    spending = group["constraint"].spending_like(rows)
     halves, _ = project_rows(group["constraint"], spending.point(torch.full_like(rows, 0.5)), None)
     is_empty = spending.shares(rows).sum(-1, keepdim=True) < 0.5
     return from_rows(group, torch.where(is_empty, halves, rows), x)

@@ -98,7 +98,7 @@ def stage_of(group: Group, entries: Entries, round: int) -> Stage:
 
 def draw(group: Group, x: Tensor, stage: Stage, progress: float, uniform: float) -> Draw:
     rows = as_rows(group, x)
-    spending, noise = group["constraint"].spending(rows), logistic_noise(uniform, rows)
+    spending, noise = group["constraint"].spending_like(rows), logistic_noise(uniform, rows)
     if stage is Stage.OPENING:
         shares, chances = independent_sample(rows, spending, noise)
     else:

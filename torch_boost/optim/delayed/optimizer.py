@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -316,8 +316,8 @@ class DelayedFeedback(Wrapping):
         elif part.grads or part.scout_queries or part.sample_queries:
             delay = arrival + 1 - sum(part.rounds) / len(part.rounds)  # their mean
             weights, since = dict.fromkeys(part.grads, 1.0), min(part.rounds)
-            scouts, samples = [*part.scout_queries], [*part.sample_queries]
-            self.inner.apply(Feedback(part.grads, weights, since, delay, scouts, None, samples))
+            feedback = Feedback(part.grads, weights, since, delay, [*part.scout_queries])
+            self.inner.apply(replace(feedback, sample_queries=[*part.sample_queries]))
         else:
             self.inner.apply_nothing()
         for played in delivered:
