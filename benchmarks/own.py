@@ -32,6 +32,7 @@ RIVALS = {
     "Hard-concrete": own_rivals.hard_concrete,
     "Gumbel top-k": own_rivals.gumbel_top_k,
 }
+MOST_PICKS = 100  # for Gumbel top-k, which takes a softmax for each
 SEEDS = {100: 4, 300: 3, 1000: 1}  # by the number of batches
 
 
@@ -66,7 +67,9 @@ def shares(problem: Problem, steps: int) -> np.ndarray:
 
     rows = [[mean(auto_boost, setting)] * len(RATES) for setting in OURS.values()]
     for name in RIVALS:
-        applies = name != "Gumbel top-k" or problem.only_counts
+        applies = name != "Gumbel top-k" or (
+            problem.only_counts and problem.limits[0] <= MOST_PICKS
+        )
         rows.append([mean(rival, name, lr) if applies else np.nan for lr in RATES])
     return np.array(rows)
 
