@@ -180,7 +180,8 @@ def step_times(constraint: tb.Constraint, n: int, rows: int, steps: int) -> np.n
     for step in range(steps):
         gradient = -weights[0] - torch.rand(n)
         for side, (x, optimizer) in enumerate(zip(xs, optimizers)):
-            x.grad, start = None if rows else gradient, time.perf_counter()
+            x.grad = None if rows else gradient
+            start = time.perf_counter()
             optimizer.train()
             if rows:
                 (-(weights @ x + 1e-3).log().mean()).backward()

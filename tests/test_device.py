@@ -76,6 +76,7 @@ def test_rows_end_on_a_subset_on_the_device(name):
 @pytest.mark.parametrize("multilinear", [None, False])
 @pytest.mark.parametrize("name", SETS)
 def test_samples_stay_on_the_device(name, multilinear):
+    # Under the quotas of SETS, the device and the CPU drift apart within the opening's ten steps.
     build_set = SETS[name] if name != "partition" else lambda: tb.Partition([0, 1] * 3, 1)
 
     def run(place):

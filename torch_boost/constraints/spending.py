@@ -42,11 +42,16 @@ class Spending:
         if weights is not None and (costs * weights).any():
             costs *= weights
         costs /= costs.mean() or 1
-        parts = unless_all(0, lower), unless_all(1, upper - lower), unless_all(1, costs)
-        if labels is None:
-            return cls(*parts, None, float(costs.sum()))
-        whole = like(torch.tensor(np.bincount(labels, costs)), model)
-        return cls(*parts, torch.tensor(labels).to(model.device), whole)
+        whole: Any = float(costs.sum())
+        if labels is not None:
+            whole = like(torch.tensor(np.bincount(labels, costs)), model)
+        return cls(
+            lower=unless_all(0, lower),
+            widths=unless_all(1, upper - lower),
+            costs=unless_all(1, costs),
+            labels=None if labels is None else torch.tensor(labels).to(model.device),
+            whole=whole,
+        )
 
     def shares(self, x: Tensor) -> Tensor:
         x = x if self.lower is None else x - self.lower

@@ -360,9 +360,8 @@ class ProjectedOptimizer(Optimizer):
             return Feedback({}, {}, self.draws.round, scout_queries=[scout_query])
         weight, is_at_query = self.weight(), self.query.gradient_is_at_query
         weights = {param: weight if weight != 1 and is_at_query(param) else 1.0 for param in grads}
-        return Feedback(grads, weights, self.draws.round, closure=closure).split(
-            self.sample_query()
-        )
+        feedback = Feedback(grads, weights, self.draws.round, closure=closure)
+        return feedback.split(self.sample_query())
 
     # The parameters and their sets.
 

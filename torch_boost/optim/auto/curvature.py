@@ -19,6 +19,7 @@ _FORGET = 0.25  # an entry's usual gradient is its mean over about the last four
 _CONCAVE_BELOW, _MULTILINEAR_FROM, _CONVEX_ABOVE = -2.5, -1.0, 6.0
 LEAST_ROUNDS = 20
 _LEAST_CHANGES = 15  # about how often an entry must have been drawn against its odds
+_CURVED, _UNCLEAR, _FLAT = range(3)
 
 
 class Evidence(NamedTuple):
@@ -45,8 +46,11 @@ class Evidence(NamedTuple):
         score = quotient(covariance, variance.sqrt())
         is_curved = (score < _CONCAVE_BELOW) | (score > _CONVEX_ABOVE)
         is_flat = (score > _MULTILINEAR_FROM) & (changes > _LEAST_CHANGES)
-        found = torch.where(is_curved, -1, is_flat * (self.rounds >= LEAST_ROUNDS)).item()
-        return None if found == 0 else found > 0
+        # Both answers travel in one number, as each read waits for the device.
+        found = torch.where(is_curved, _CURVED, torch.where(is_flat, _FLAT, _UNCLEAR)).item()
+        if found == _CURVED:
+            return False
+        return True if found == _FLAT and self.rounds >= LEAST_ROUNDS else None
 
 
 def _standing(gradient: Tensor) -> Tensor:

@@ -23,14 +23,14 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tenso
     vertex = extreme_rows(constraint, preference)
     if not _runs_from_0_to_1(constraint, x.shape[-1]):
         return vertex
-    rows, preference = (values.reshape(-1, x.shape[-1]) for values in (vertex, preference))
+    rows, rows_preference = vertex.reshape(-1, x.shape[-1]), preference.reshape(-1, x.shape[-1])
     if stays_on_device(constraint, x):
-        subsets, is_feasible = constraint.whole_items_on_device(rows, preference)
+        subsets, is_feasible = constraint.whole_items_on_device(rows, rows_preference)
         if is_feasible:
             return subsets.reshape(x.shape)
     if not rows.frac().any():
         return vertex
-    pairs = zip(to_numpy(rows), to_numpy(preference))
+    pairs = zip(to_numpy(rows), to_numpy(rows_preference))
     try:
         if isinstance(constraint, Linear):
             feasible = FeasibleSubsets(constraint, x.shape[-1])

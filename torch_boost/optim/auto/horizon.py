@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...constraints.base import Constraint
-from .per_row import PerRow, log, maximum, minimum, positive, row_sum, square, where
+from .per_row import PerRow, clamp, log, positive, row_sum, square, where
 
 PUSH_GAIN = 0.2  # on the log of how far x is from where it should be by now
 PUSH_POWER = 3  # the target is nearly a subset's well before the end, which leaves time for swaps
@@ -37,4 +37,4 @@ class Horizon(NamedTuple):
         target = constraint.extent(n).highest * even ** (share_left**PUSH_POWER)
         target_over_c = target * row_sum(x.abs()) / positive(square(x))
         push = PUSH_GAIN * log(where(target_over_c > 0, target_over_c, 1.0))  # none where x is 0
-        return minimum(maximum(push, LEAST_PUSH if holds_back else 0.0), MOST_PUSH)
+        return clamp(push, LEAST_PUSH if holds_back else 0.0, MOST_PUSH)

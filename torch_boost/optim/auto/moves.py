@@ -30,7 +30,8 @@ def stepped(
     """Run the rule on the rows of `x`; return the new point and entries."""
     if not x.numel():
         return x, entries
-    rows, dense_grad = _Rows(group, x, entries), grad.to_dense() if grad.is_sparse else grad
+    rows = _Rows(group, x, entries)
+    dense_grad = grad.to_dense() if grad.is_sparse else grad
     gradients, old = rows.of(dense_grad.detach().to(x)), _rule_state(entries, rows.points)
     settings = rows.settings(lr, carry, horizon)
     moved, state = ascend(rows.points, gradients, old, settings, rows.project)

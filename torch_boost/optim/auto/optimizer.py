@@ -95,9 +95,16 @@ class AutoBoost(ProjectedOptimizer):
         self._samples: dict[Tensor, Draw] = {}  # this round's, which are drawn once
         self._start(Draws.start(gamma, monotone, samples=1, seed=seed), tau=None)
         settings = {"boost": None, "doubt": True, "maximize": bool(maximize)}
-        horizon = {"subset_by": subset_by, "multilinear": multilinear}
-        self._start_groups(params, constraint, lr, dim=dim, **horizon, **settings)
-        if self._may_sample():
+        self._start_groups(
+            params,
+            constraint,
+            lr,
+            dim=dim,
+            subset_by=subset_by,
+            multilinear=multilinear,
+            **settings,
+        )
+        if self._samplers():
             self.run.sign_checks = 1  # later samples may hold so much that every item harms
         if others is not None:
             self.kind = f"AutoBoost({type(others).__name__})"
@@ -169,7 +176,7 @@ class AutoBoost(ProjectedOptimizer):
         return None if gate is None else Horizon(gate.batches, gate.steps, gate.stride_factor)
 
     def targets(self, stratum: int | None = None) -> dict[Tensor, Target]:
-        targets = {param: Target(1.0) for _, param in self._boosted() + self._may_sample()}
+        targets = {param: Target(1.0) for _, param in self._boosted() + self._samplers()}
         if targets:
             self.draws.shared_seed()  # all ranks must agree on whose round this is
         turn = self._turn(self.draws.round)
@@ -210,17 +217,19 @@ class AutoBoost(ProjectedOptimizer):
         chances = {param: s.chances for param, s in drawn.items() if s.chances is not None}
         return SampleQuery(self.draws.round, shares, chances)
 
-    def _may_sample(self) -> list[Member]:
+    def _may_sample(self, group: Group, param: Tensor) -> bool:
         """A gate draws masks of its own."""
-        groups = [group for group in self._constrained_groups() if stages.may_sample(group)]
+        return stages.may_sample(group) and self.gates.owner(param) is None
+
+    def _samplers(self) -> list[Member]:
         return [
             (group, param)
-            for group, param in members(groups)
-            if param.numel() and not is_frozen(param) and self.gates.owner(param) is None
+            for group, param in members(self._constrained_groups())
+            if self._may_sample(group, param) and param.numel() and not is_frozen(param)
         ]
 
     def _stage(self, group: Group, param: Tensor) -> Stage:
-        if self.gates.owner(param) is not None:
+        if not self._may_sample(group, param):
             return Stage.ITERATE
         return stages.stage_of(group, self._entries(param), self.draws.round)
 
@@ -228,7 +237,7 @@ class AutoBoost(ProjectedOptimizer):
         """The samples of a round that is not the scout's."""
         if not self._samples:
             drawn, round = {}, self.draws.round
-            for index, (group, param) in enumerate(self._may_sample()):
+            for index, (group, param) in enumerate(self._samplers()):
                 stage, steps = self._stage(group, param), integer(group["subset_by"], "subset_by")
                 if stage is not Stage.ITERATE and round <= steps:
                     x, uniform = self._precise(param), self.draws.uniform(f"sample{index}")
@@ -237,8 +246,7 @@ class AutoBoost(ProjectedOptimizer):
         return self._samples
 
     def _needs_query_point(self, group: Group, param: Tensor) -> bool:
-        is_needed = super()._needs_query_point(group, param)
-        return is_needed or (stages.may_sample(group) and self.gates.owner(param) is None)
+        return super()._needs_query_point(group, param) or self._may_sample(group, param)
 
     def weight(self) -> float:
         return 1.0  # the rule ignores a constant factor
@@ -287,8 +295,10 @@ class AutoBoost(ProjectedOptimizer):
     ) -> Update | None:
         """Take a last step and round x. A subset then stays as it is, unless its set changes."""
         was_subset = self._entries(param).get("is_subset", False)
+        if was_subset and self._is_still_in_users_set(group, param):
+            return None
         moved = self._move(group, param, NOTHING if was_subset else heard, horizon)
-        if was_subset and (moved is None or self._is_in_own_set(group, param)):
+        if moved is None and was_subset:
             return None
         x, entries = moved or (self._precise(param), self._entries(param))
         gate = self.gates.owner(param)
@@ -303,34 +313,50 @@ class AutoBoost(ProjectedOptimizer):
         self, group: Group, param: Tensor, heard: Heard, horizon: Horizon | None
     ) -> Update | None:
         """Step x on its gradient, or without one keep it in a set that may have changed."""
-        x, entries, lr = self._precise(param), self._entries(param), self._lr(group)
+        lr = self._lr(group)
         self.gates.warn_of_tiny_lr(param, lr)
-        lr, grad = lr / heard.delay**DELAY_POWER, heard.total()
+        grad = heard.total()
         if grad is not None and lr > 0:
-            if heard.answers and self._stage(group, param) is Stage.SOFT:
-                moved = stepped_on_samples(
-                    group, x, heard.answers, entries, lr=lr, carry=CARRY, horizon=horizon
-                )
-                return Update(*moved)
-            entries = stages.with_evidence(group, entries, heard.answers)
-            x, entries = stepped(group, x, grad, entries, lr=lr, carry=CARRY, horizon=horizon)
-            if heard.answers and entries["step"] == 1 and group["doubt"]:
-                x = unless_empty(group, x)  # no sample near it would show what items gain together
-            return Update(x, entries)
+            return self._step(group, param, heard, grad, lr / heard.delay**DELAY_POWER, horizon)
         if self._set_may_have_changed(group["constraint"], param):
-            return Update(self._projected_if_outside(group, x), entries)
+            x = self._projected_if_outside(group, self._precise(param))
+            return Update(x, self._entries(param))
         return None
+
+    def _step(
+        self,
+        group: Group,
+        param: Tensor,
+        heard: Heard,
+        grad: Tensor,
+        lr: float,
+        horizon: Horizon | None,
+    ) -> Update:
+        """Soft samples have their own rule. Otherwise `grad`, the sum of all that came, is used."""
+        x, entries = self._precise(param), self._entries(param)
+        if heard.answers and self._stage(group, param) is Stage.SOFT:
+            moved = stepped_on_samples(
+                group, x, heard.answers, entries, lr=lr, carry=CARRY, horizon=horizon
+            )
+            return Update(*moved)
+        entries = stages.with_evidence(group, entries, heard.answers)
+        x, entries = stepped(group, x, grad, entries, lr=lr, carry=CARRY, horizon=horizon)
+        if heard.answers and entries["step"] == 1 and group["doubt"]:
+            x = unless_empty(group, x)  # no sample near it would show what items gain together
+        return Update(x, entries)
 
     def _set_may_have_changed(self, constraint: Constraint, param: Tensor) -> bool:
         """It may have been replaced, or be learnable, or be a user's own."""
         is_fixed = isinstance(constraint, BuiltIn) and not constraint.is_learnable
         return not is_fixed or self.last_sets.get(param) is not constraint
 
-    def _is_in_own_set(self, group: Group, param: Tensor) -> bool:
+    def _is_still_in_users_set(self, group: Group, param: Tensor) -> bool:
         """A user's set cannot say whether it has changed, and is too slow to round in each step."""
-        constraint, rows = group["constraint"], as_rows(group, self._precise(param))
+        constraint = group["constraint"]
         is_same = not isinstance(constraint, BuiltIn) and self.last_sets.get(param) is constraint
-        return is_same and self.gates.owner(param) is None and is_inside(constraint, rows)
+        if not is_same or self.gates.owner(param) is not None:
+            return False
+        return is_inside(constraint, as_rows(group, self._precise(param)))
 
     def _lr(self, group: Group) -> float:
         """The group's `lr`, unless a schedule has put the rate of `others` in its place."""

@@ -76,9 +76,9 @@ def minimum(first: PerRow, second: PerRow) -> PerRow:
 
 
 def clamp(number: PerRow, least: float, most: float) -> PerRow:
-    return (
-        number.clamp(least, most) if isinstance(number, Tensor) else min(max(number, least), most)
-    )
+    if isinstance(number, Tensor):
+        return number.clamp(least, most)
+    return min(max(number, least), most)
 
 
 def positive(number: PerRow) -> PerRow:

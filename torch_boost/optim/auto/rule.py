@@ -17,6 +17,7 @@ from torch import Tensor
 from .per_row import (
     PerRow,
     add_scaled,
+    clamp,
     exp,
     largest_size,
     lerp,
@@ -150,5 +151,5 @@ def _pace(x: Tensor, r: Tensor, old: RuleState) -> tuple[PerRow, PerRow]:
     patience = PATIENCE * math.exp(-(old.step + 1) / PATIENT_STEPS)
 
     log_pace = old.log_pace + PACE_RATE * (a + patience * is_concentrating)
-    log_pace = minimum(maximum(log_pace, math.log(LEAST_PACE)), 0.0)
+    log_pace = clamp(log_pace, math.log(LEAST_PACE), 0.0)
     return log_pace, lerp(old.squares, x_square, FORGET)

@@ -87,8 +87,7 @@ def may_sample(group: Group) -> bool:
 
 
 def stage_of(group: Group, entries: Entries, round: int) -> Stage:
-    if not may_sample(group):
-        return Stage.ITERATE
+    """For a parameter that may sample."""
     if group.get("multilinear") is not None:  # the opening also makes a better start
         return Stage.OPENING if round <= ROUNDS_BETWEEN_LOOKS else Stage.SOFT
     if "multilinear" not in entries:
@@ -117,7 +116,8 @@ def with_evidence(group: Group, entries: Entries, answers: list[SampledGradient]
             evidence = Evidence(**entries["evidence"]).after(shares, chances, ascent)
         else:
             evidence = Evidence.start(ascent)
-        verdict = None if evidence.rounds % ROUNDS_BETWEEN_LOOKS else evidence.verdict()
+        is_time_to_look = evidence.rounds % ROUNDS_BETWEEN_LOOKS == 0
+        verdict = evidence.verdict() if is_time_to_look else None
         found = {"evidence": evidence._asdict()} if verdict is None else {"multilinear": verdict}
         entries = {name: value for name, value in entries.items() if name != "evidence"} | found
     return entries
