@@ -2,6 +2,7 @@ import _thread
 import gc
 import itertools
 import random
+import signal
 import threading
 import weakref
 
@@ -368,7 +369,15 @@ def test_a_pruned_search_keeps_true_values_and_bounds(k):
         assert np.maximum(similarity, rest).sum(0).max() <= found.value * (1 + 1e-12)
 
 
-def test_an_interrupt_gets_through_and_the_bar_shows(capsys):
+@pytest.fixture
+def ctrl_c():
+    """A shell's background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_gets_through_and_the_bar_shows(capsys, ctrl_c):
     f = tb.Coverage(sp.random_array((500, 500), density=0.02, rng=0) > 0)
     tb.select(f, tb.Budget(30), effort=0.1, progress=True)
     assert "100/100" in capsys.readouterr().err
