@@ -3,6 +3,7 @@
 Each function yields pairs of a name and a run, which returns the numbers to keep.
 """
 
+import copy
 import itertools
 from functools import partial
 
@@ -85,6 +86,94 @@ def optimizers():
     ball = tb.ConvexSet(N, lambda x: [x >= 0, cp.norm(x) <= 1.5])
     yield "auto, ball", partial(train, auto, ball, steps=8)
 
+    for name in ("auto", "horizon", "ascent", "adam"):
+        yield f"{name}, deferred", partial(defer_and_resume, builds[name])
+    yield (
+        "ascent, samples",
+        partial(with_closure, lambda x, _: ascent([x], tb.Budget(3), samples=3)),
+    )
+    yield "l-bfgs", partial(with_closure, boosted_lbfgs)
+    yield "l-bfgs as others", partial(with_closure, lbfgs_as_others)
+
+
+def boosted_lbfgs(x, weights):
+    groups = torch.optim.LBFGS([x, weights], 0.1, max_iter=3)
+    return tb.Boosted(groups, tb.Box(), seed=0, tau=1, samples=2)
+
+
+def lbfgs_as_others(x, weights):
+    others = torch.optim.LBFGS([weights], 0.1, max_iter=3)
+    return tb.AutoBoost([{"params": [x], "boost": True}], tb.Budget(3), others=others, seed=0)
+
+
+def with_closure(build):
+    utility = tb.FacilityLocation(uniform(120, N) ** 4)
+    x, weights = (nn.Parameter(torch.full((N,), 0.05, dtype=torch.float64)) for _ in range(2))
+    optimizer = build(x, weights)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = (weights - x).square().sum() - utility(x.clamp(0, 1))
+        loss.backward()
+        return loss
+
+    return [torch.stack([optimizer.step(closure) for _ in range(40)]), *optimizer.solution()]
+
+
+def defer_and_resume(build):
+    """Feedback in each of its forms, with flushes, checkpoints and copies in between."""
+    loads, path, tickets = torch.tensor(uniform(120, N) ** 4), [], []
+    x = nn.Parameter(torch.zeros(N, dtype=torch.float64))
+    optimizer = tb.DelayedFeedback(build([x], tb.Budget(5)), 2)
+
+    def backward(point):
+        (-(loads @ point + 0.01).log().sum()).backward()
+        return point.grad
+
+    for step in range(200):
+        optimizer.zero_grad()
+        if step % 3:
+            tickets.append(optimizer.defer())
+        else:
+            optimizer.step(lambda x=x: backward(x))
+        if len(tickets) > 2:
+            ticket = tickets.pop(step % 2)
+            gradient = backward(ticket.query[0].requires_grad_())
+            optimizer.deliver(ticket.round, gradient if step % 4 else partial(backward, x))
+        if step % 17 == 0:
+            optimizer.flush()
+        if step % 23 == 0:
+            optimizer.train()
+            x, optimizer = copy.deepcopy((x, optimizer))
+            optimizer.load_state_dict(optimizer.state_dict())
+        path += optimizer.solution()
+    return [torch.stack(path), optimizer.pending]
+
+
+def network():
+    return nn.Sequential(nn.Linear(12, 16), nn.ReLU(), nn.Linear(16, 1))
+
+
+def reschedule(schedule, boost):
+    """With a scheduler, and a budget that is replaced in the group and then in the gate."""
+    gate, rest = tb.Gate(12, 5, steps=60), network()
+    others, path = torch.optim.Adam(rest.parameters(), 0.02), []
+    group = {"params": gate.parameters(), "boost": boost}
+    optimizer = tb.AutoBoost([group], others=others, seed=0)
+    scheduler = schedule(optimizer)
+    for step, inputs in enumerate(torch.randn(70, 16, 12)):
+        if step == 20:
+            optimizer.param_groups[0]["constraint"] = tb.Budget(1)
+        if step == 65:
+            gate.constraint = tb.Budget(2)
+        optimizer.train()
+        optimizer.zero_grad()
+        (rest(gate(inputs))[:, 0] - inputs[:, 3]).square().mean().backward()
+        optimizer.step()
+        scheduler.step()
+        path.append(gate.weight.detach().clone())
+    return [torch.stack(path), *rest.parameters()]
+
 
 def gates():
     def fitted(model, gate, others=None):
@@ -95,9 +184,6 @@ def gates():
             optimizer.step()
         return [gate.weight, gate.indices, gate.batches, model.eval()(inputs)]
 
-    def network():
-        return nn.Sequential(nn.Linear(12, 16), nn.ReLU(), nn.Linear(16, 1))
-
     def choose(constraint):
         gate, rest = tb.Gate(12, constraint, steps=60), network()
         return fitted(nn.Sequential(gate, rest), gate, torch.optim.Adam(rest.parameters(), 0.02))
@@ -106,6 +192,13 @@ def gates():
         model = network().requires_grad_(False)
         return fitted(model, tb.LayerGates(model, ["0", "2"], steps=60, **options))
 
+    schedulers = torch.optim.lr_scheduler
+    schedules = {
+        "cosine": partial(schedulers.CosineAnnealingLR, T_max=80),
+        "cycle": partial(schedulers.OneCycleLR, max_lr=0.02, total_steps=80, cycle_momentum=False),
+    }
+    for (name, schedule), boost in itertools.product(schedules.items(), (False, True)):
+        yield f"Gate, {name}, boost={boost}", partial(reschedule, schedule, boost)
     for kind, constraint in sets(12).items():
         yield f"Gate, {kind}", partial(choose, constraint)
     yield "LayerGates", prune
