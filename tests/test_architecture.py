@@ -2,8 +2,11 @@
 
 import ast
 import graphlib
+import re
 from collections import Counter
 from pathlib import Path
+
+import torch
 
 import torch_boost as tb
 
@@ -57,6 +60,21 @@ def test_imports_run_one_way():
     heights = {part: height for height, parts in enumerate(LAYERS) for part in parts}
     pairs = {(part_of(path), part_of(used)) for path in graph for used in graph[path]}
     assert [(a, b) for a, b in pairs if a != b and heights[a] <= heights[b]] == []
+
+
+def test_torchs_private_names_are_in_one_file():
+    """ruff sees those that are read from another object. Here are the other ways to use one."""
+    bases = torch.nn.Module(), torch.optim.SGD([torch.zeros(1)])
+    private = {name for base in bases for name in dir(base) if re.match("_[a-z]", name)}
+    private |= {"_step_supports_amp_scaling", "_opt_called", "_orig_mod"}
+
+    def is_private(node):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            return re.search(r"^(from|import) torch\b.*[ .]_[a-zA-Z]", ast.unparse(node))
+        names = (getattr(node, field, None) for field in ("attr", "name", "id", "value"))
+        return any(isinstance(name, str) and name in private for name in names)
+
+    assert {place.split(":")[0] for place in places(is_private)} == {"_support/torch_private.py"}
 
 
 def test_no_two_classes_that_other_files_can_use_share_a_name():

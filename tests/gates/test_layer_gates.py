@@ -323,12 +323,14 @@ def test_costs_that_no_limit_weighs_are_pointed_out():
         tb.AutoBoost(gates.parameters(), tb.Budget(9))
 
 
+@pytest.mark.parametrize("is_delayed", [False, True])
 @pytest.mark.parametrize("has_scaler", [False, True])
-def test_a_loop_that_clears_only_the_models_gradients(has_scaler):
+def test_a_loop_that_clears_only_the_models_gradients(has_scaler, is_delayed):
     def run(clear):
         model = network().requires_grad_()
         gates = tb.LayerGates(model, LAYERS, steps=20)
         optimizer = tb.AutoBoost(gates.parameters(), others=torch.optim.SGD(model.parameters()))
+        optimizer = tb.DelayedFeedback(optimizer, 2) if is_delayed else optimizer
         scaler = torch.amp.GradScaler("cpu", enabled=has_scaler)
         for step in range(5):
             clear(model, optimizer)

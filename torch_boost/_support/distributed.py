@@ -13,13 +13,13 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils._pytree import tree_map_only
 
 from .arrays import Array
+from .torch_private import FSDP_MARKS, averaged_by, running_ddp, tree_map_only
 
 T = TypeVar("T")
 ProcessGroup: TypeAlias = dist.ProcessGroup | None
-_SHARD_MARKS = {"_is_flat_param", "_fsdp_flattened", "ds_id"}  # of FSDP's two kinds, and of ZeRO
+_SHARD_MARKS = {*FSDP_MARKS, "ds_id"}  # the last is ZeRO's
 _WRAPPERS: weakref.WeakValueDictionary[int, DistributedDataParallel] = weakref.WeakValueDictionary()
 
 
@@ -52,10 +52,10 @@ def ddp_group(params: Iterable[Tensor]) -> ProcessGroup:
 
 def ranks_that_leave_out(param: Tensor) -> list[ProcessGroup]:
     """The group of the DDP wrapper whose pass this is, if it averages all gradients but this."""
-    wrapper = DistributedDataParallel._get_active_ddp_module()
+    wrapper = running_ddp()
     if wrapper is None or not wrapper.require_backward_grad_sync:
         return []
-    is_its_own = any(own is param for own in wrapper._module_parameters)
+    is_its_own = any(own is param for own in averaged_by(wrapper))
     return [] if is_its_own else [wrapper.process_group]
 
 

@@ -1,31 +1,10 @@
-"""The modes that torch may be in around a call: autograd's passes, autocast and compiling."""
+"""The modes that torch may be in around a call: autocast, lowered precision and compiling."""
 
-import functools
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import torch
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def is_for_gradients() -> bool:
-    """Whether a backward pass will follow."""
-    # Reentrant checkpointing runs its first pass inside an autograd Function, with grad off.
-    is_in_function = not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
-    return torch.is_grad_enabled() or is_in_function
-
-
-def is_recomputation() -> bool:
-    """Whether an earlier pass is being repeated, inside its backward pass."""
-    return torch._C._current_graph_task_id() >= 0
-
-
-def after_backward(callback: Callable[[], None]) -> None:
-    """Call it when the backward pass under way has ended, as DDP does with its own work."""
-    torch.autograd.Variable._execution_engine.queue_callback(callback)
 
 
 def is_captured() -> bool:
@@ -53,14 +32,3 @@ def in_full_precision(device: torch.device) -> Iterator[None]:
                 restoring.callback(torch.set_float32_matmul_precision, overall)
             torch.set_float32_matmul_precision("highest")
         yield
-
-
-def untraced(function: F) -> F:
-    """Keep `torch.compile` out of `function`, without importing the compiler, which is slow."""
-    hidden = torch._disable_dynamo(function)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return (hidden if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
-
-    return cast(F, call)

@@ -13,7 +13,7 @@ from .._legacy import set_attributes
 from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy
 from .._support.inputs import as_data, number, refuse
 from .._support.labels import labels_of
-from .._support.torch_modes import untraced
+from .._support.torch_private import untraced
 from .base import Constraint
 from .interfaces import CvxpyStatement, Duals, Expression, Statement, WarmStart
 from .qp import ProjectionQP

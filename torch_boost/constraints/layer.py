@@ -28,7 +28,7 @@ class ProjectionLayer(nn.Module):
     def forward(self, y: ArrayLike, **data: ArrayLike) -> Tensor:
         """Keywords replace right-hand sides for this call, as in `Constraint.project`."""
         # Read through the module, so that functional_call and assigned state dicts take effect.
-        own = {name: getattr(self, name) for name in self._parameters}
+        own = dict(self.named_parameters(recurse=False, remove_duplicate=False))
         return self.constraint.project(y, **{**own, **data})
 
     def extra_repr(self) -> str:

@@ -10,7 +10,7 @@ import torch
 from .._support.arrays import Array, ArrayLike
 from .._support.inputs import could_be_labels, integer, number, seed_or_draw
 from .._support.messages import PERCENT, Progress, warn
-from .._support.torch_modes import untraced
+from .._support.torch_private import untraced
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.base import Objective, find_labels, read_items
 from .pipeline import Pipeline

@@ -10,7 +10,8 @@ from .. import _legacy
 from .._support.arrays import has_values, like
 from .._support.inputs import integer
 from .._support.messages import warn
-from .._support.torch_modes import is_captured, untraced
+from .._support.torch_modes import is_captured
+from .._support.torch_private import ExtraStateFirst, MoveAware, hide_from_script, untraced
 from ..constraints.base import Constraint, check_constraint, projected
 from ..optim import gate_index
 from .choice import Snapshot, added, chosen, is_by_position
@@ -23,7 +24,7 @@ _LEAST_LOADED_SUM = 1e-3
 _LOADED_TOLERANCE = 1e-2  # enough for weights that were saved in half precision
 
 
-class Gating(nn.Module):
+class Gating(MoveAware, ExtraStateFirst):
     """Each example gets a random mask. In eval mode, and after `steps`, the chosen units are open.
 
     Attributes:
@@ -31,8 +32,6 @@ class Gating(nn.Module):
         batches: how many backward passes have reached it; it is part of the `state_dict`.
     """
 
-    __jit_unused_properties__ = ("batches", "constraint", "indices")
-    __jit_ignored_attributes__ = ("counter", "_chosen_from")
     stride_factor = 1.0  # on the length of the optimizer's steps
     _was_on_meta = False
     _chosen_from: Snapshot | None = None  # what `_is_open` is up to date with
@@ -70,6 +69,7 @@ class Gating(nn.Module):
         self._was_on_meta = False
 
     @property
+    @torch.jit.unused
     def batches(self) -> int:
         return self.counter.batches
 
@@ -78,6 +78,7 @@ class Gating(nn.Module):
         self.counter.batches = count
 
     @property
+    @torch.jit.unused
     def constraint(self) -> Constraint:
         return self._constraint
 
@@ -113,6 +114,7 @@ class Gating(nn.Module):
     # The choice.
 
     @property
+    @torch.jit.unused
     def indices(self) -> Tensor:
         """The chosen units, sorted: the largest weights, taken in order while they fit."""
         self._update_choice()
@@ -134,11 +136,8 @@ class Gating(nn.Module):
             self._drop_choice()
         return self
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to()` and its like. The mask goes to the new device too."""
-        super()._apply(fn, recurse)
-        self._drop_choice()
-        return self
+    def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
+        self._drop_choice()  # so that the mask goes to the new device too
 
     def _drop_choice(self) -> None:
         self._chosen_from = None
@@ -216,18 +215,15 @@ class Gating(nn.Module):
     def _layer_marks(self) -> dict[str, int]:
         return {}
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # torch writes the weights before it hands over the extra state, so check that first.
-        if prefix + "_extra_state" in state_dict:
-            self.check_extra_state(state_dict[prefix + "_extra_state"])
-        super()._load_from_state_dict(state_dict, prefix, *rest)
-
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_chosen_from": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_legacy.gate_attributes(state))
         gate_index.register(self)
+
+
+hide_from_script(Gating, "counter", "_chosen_from")
 
 
 def drawn_masks(chances: Tensor, inputs: Tensor, dim: int, *, balanced: bool = False) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import on_host, to_numpy
+from .._support.torch_private import version_of
 from ..constraints.base import Constraint
 from ..discrete.rounding import first_that_fit
 
@@ -47,4 +48,4 @@ class Snapshot:
 
 
 def _stamp(weight: Tensor) -> tuple[int, int]:
-    return weight.data_ptr(), 0 if weight.is_inference() else weight._version
+    return weight.data_ptr(), 0 if weight.is_inference() else version_of(weight)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support import distributed
 from .._support.distributed import ProcessGroup
-from .._support.torch_modes import after_backward, is_for_gradients, is_recomputation, untraced
+from .._support.torch_private import after_backward, is_for_gradients, is_recomputation, untraced
 
 
 @dataclass

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._support.arrays import has_values
 from .._support.inputs import as_tensor, integer
 from .._support.messages import warn
-from .._support.torch_modes import untraced
+from .._support.torch_private import untraced
 from ..constraints.base import Constraint
 from ..constraints.budget import Budget
 from .base import Gating, drawn_masks

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from .._support.arrays import ArrayLike
 from .._support.messages import warn
 from .._support.pickling import Portable
-from .._support.torch_modes import is_captured, untraced
+from .._support.stamps import Stamp
+from .._support.torch_modes import is_captured
+from .._support.torch_private import untraced
 from ..constraints.base import Constraint
-from ..optim.gradients import Stamp
+from ..optim.gate_index import live_gates
 from ..pruning.closing import cut_closed
 from ..pruning.copies import copy_sharing_weights
 from ..pruning.costs import Costs
@@ -205,6 +207,11 @@ class LayerGates(Gating):
     def __exit__(self, *error: object) -> None:
         self.remove()
 
+    def hooked_layers(self) -> list[nn.Module]:
+        """Empty before the hooks are set, and after `remove()`."""
+        is_hooked = bool(getattr(self, "_handles", ()))
+        return [site.layer for site in self._sites.values()] if is_hooked else []
+
     def host_parameters(self) -> list[Tensor]:
         return [param for site in self._sites.values() for param in site.layer.parameters()]
 
@@ -331,6 +338,6 @@ def _without_gates(model: nn.Module, gates: LayerGates) -> nn.Module:
 
 
 def _has_gates(layer: nn.Module) -> bool:
-    hooks = [hook for part in layer.modules() for hook in part._forward_pre_hooks.values()]
-    methods = [hook.func for hook in hooks if isinstance(hook, partial)]
-    return any(isinstance(getattr(method, "__self__", None), LayerGates) for method in methods)
+    parts = set(layer.modules())
+    hooked = (gates.hooked_layers() for gates in live_gates() if isinstance(gates, LayerGates))
+    return any(not parts.isdisjoint(layers) for layers in hooked)

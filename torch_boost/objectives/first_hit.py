@@ -17,7 +17,7 @@ from .._support.arrays import Array, ArrayLike, like, to_numpy
 from .._support.inputs import as_floats
 from .._support.jit import borrowing
 from .._support.memory import require_memory
-from .._support.torch_modes import untraced
+from .._support.torch_private import untraced
 from .matrix import MatrixObjective
 from .serving import Serving
 from .state import SubsetState

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy, wide_dty
 from .._support.inputs import as_checked_csr, as_csr, as_tensor, is_sparse, refuse, refuse_entries
 from .._support.labels import aligned, labels_of
 from .._support.memory import require_memory
+from .._support.torch_private import MoveAware, version_of
 from .base import GRADIENT_COST, Objective
 
 T = TypeVar("T")
@@ -77,7 +78,7 @@ def sparse_matrix(positions: Array | Tensor, values: Tensor, shape: tuple[int, .
     ).coalesce()
 
 
-class DataObjective(Objective):
+class DataObjective(Objective, MoveAware):
     """A built-in objective, whose tensors are plain attributes.
 
     As buffers, DDP would overwrite each rank's shard of the data with rank 0's, and every
@@ -86,15 +87,14 @@ class DataObjective(Objective):
 
     submodular = is_proven = True
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
         """Make `.to()` and its relatives reach the data."""
         for name, value in list(vars(self).items()):
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 dtype = value.dtype
                 if dtype == torch.float64 and value.is_cpu:  # some devices have no float64
-                    dtype = wide_dtype(fn(torch.zeros(0, device="cpu")).device)
-                setattr(self, name, fn(value.to(dtype)))
-        return super()._apply(fn, recurse)
+                    dtype = wide_dtype(move(torch.zeros(0, device="cpu")).device)
+                setattr(self, name, move(value.to(dtype)))
 
 
 class CachingObjective(DataObjective):
@@ -107,12 +107,12 @@ class CachingObjective(DataObjective):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
         self._cache.clear()
-        return super()._apply(fn, recurse)
+        super()._after_move(move)
 
     def _cached(self, key: str, build: Callable[[], T]) -> T:
-        stamp = [(id(t), t._version) for t in self._data() if t.requires_grad]
+        stamp = [(id(t), version_of(t)) for t in self._data() if t.requires_grad]
         if self._cache.get("stamp") != stamp:
             self._cache = {"stamp": stamp}
         if key not in self._cache:

@@ -7,10 +7,15 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
-from .._support.torch_modes import is_for_gradients, is_recomputation, untraced
+from .._support.torch_private import (
+    after_backward,
+    is_for_gradients,
+    is_recomputation,
+    tree_leaves,
+    untraced,
+)
 from .buffers import BufferGuard
 from .query import QueryPoint
 
@@ -152,7 +157,7 @@ class Attachment:
 
     def _before_backward(self, module: nn.Module, grads: object) -> None:
         self._shift(module)  # checkpointed activations are computed again, with their statistics
-        torch.autograd.Variable._execution_engine.queue_callback(self._after_backward)
+        after_backward(self._after_backward)
 
     def _after_backward(self) -> None:
         self._guard.release()

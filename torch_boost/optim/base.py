@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from .. import _legacy
@@ -18,11 +17,11 @@ from .._support.arrays import is_half, like
 from .._support.distributed import ProcessGroup
 from .._support.inputs import number
 from .._support.messages import warn
-from .._support.torch_modes import untraced
+from .._support.torch_private import untraced
 from ..constraints.base import Constraint, projected
 from . import checkpoint
 from .attach import Attachment
-from .checkpoint import Saved
+from .checkpoint import Checkpointing, Saved
 from .draws import Draws
 from .feedback import Closure, Feedback, Loss, SampleQuery, ScoutQuery
 from .gate_index import GateIndex, TrainableGate, counted_once
@@ -64,7 +63,7 @@ class Run:
     sign_checks: int = 3  # the coming rounds in which a backward sign is still looked for
 
 
-class ProjectedOptimizer(Optimizer):
+class ProjectedOptimizer(Checkpointing):
     """Takes a round's gradients at the query point, checks them, and hands them to `apply`.
 
     Trainers call its methods on proxies that forward attribute reads but not writes. So all that
@@ -76,7 +75,6 @@ class ProjectedOptimizer(Optimizer):
         last_sets: the set that each constrained parameter was last put in.
     """
 
-    kind: str
     visits_iterate = False  # whether most rounds take their gradient at the iterate or a sample
     needs_closure = False
 
@@ -185,31 +183,17 @@ class ProjectedOptimizer(Optimizer):
             self.param_groups.pop()
             raise
 
-    def state_dict(self) -> Saved:
-        """The whole state, in types that a plain `torch.load` accepts. It holds no constraint."""
-        return checkpoint.write(self, self.kind, self.save)
-
-    def load_state_dict(self, state_dict: Saved) -> None:
-        """Load a checkpoint, or raise and change nothing. The groups keep their constraints."""
-        checkpoint.read(self, state_dict, self.kind, self.prepare_load)
-
-    def __getstate__(self) -> Saved:
-        return checkpoint.attributes(self)
-
     def __setstate__(self, state: Saved) -> None:
         if state:  # a wrapper passes none, only to have torch set up its hooks
             lacking_in_old_pickles = {"gates": GateIndex(), "_old_gradients": OldGradients()}
             state = lacking_in_old_pickles | _legacy.optimizer_attributes(state)
         super().__setstate__(state)
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler reads this just before it steps or skips. It gives no other notice of a
-        # skipped step, which must leave the iterate in the parameters too.
+    def before_scaled_step(self) -> None:
+        """A skipped step must leave the iterate in the parameters too."""
         self.query.restore()
         for gate in self.own_gates():
             gate.release_gradient()
-        return False
 
     # The parts of a round. `DelayedFeedback` puts them together in its own order.
 
@@ -475,7 +459,6 @@ class ProjectedOptimizer(Optimizer):
         return checkpoint.save_run(self, checkpoint.save_groups(self.param_groups))
 
     def prepare_load(self, state: Saved) -> Callable[[], None]:
-        """Read `state` without changing anything; return the function that installs it."""
         return checkpoint.prepare_run(self, state, self._load_groups)
 
     def _load_groups(self, state: Saved) -> None:

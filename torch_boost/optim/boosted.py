@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from .._support.arrays import is_half
-from .._support.torch_modes import untraced
+from .._support.torch_private import step_without_hooks, untraced
 from ..constraints import Box, Budget, Constraint, Partition
 from ..constraints.builtin import BuiltIn
 from . import checkpoint
@@ -115,17 +114,17 @@ class Boosted(Wrapping, ProjectedOptimizer):
     def _step_inner(
         self, moving: list[Tensor], source: Feedback | Callable[[StandIns], Loss]
     ) -> dict[Tensor, Tensor]:
-        """Step on feedback, or on a function that evaluates it; return the new points."""
-        step: Any = type(self.inner).step
-        if getattr(step, "hooked", False):  # the step hooks have run for our own step already
-            step = step.__wrapped__
+        """Step on feedback, or on a function that evaluates it; return the new points.
+
+        The step hooks have run for our own step already.
+        """
         masters = self._masters(moving)
         with standing_in(self.inner, masters):
             if callable(source):
-                step(self.inner, partial(source, masters))
+                step_without_hooks(self.inner, partial(source, masters))
             else:
                 with gradients_set(self.param_groups, _for_stand_ins(source, masters)):
-                    step(self.inner)
+                    step_without_hooks(self.inner)
         return {param: masters.get(param, param).detach().clone() for param in moving}
 
     def _masters(self, params: list[Tensor]) -> StandIns:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._support.torch_private import buffers_of, version_of
+
 _LARGEST = 2**20  # entries; a larger buffer is data, and too costly to copy at every step
 
 
@@ -27,25 +29,25 @@ class BufferGuard:
         if self._held:
             return
         for owner in module.modules():
-            for name, buffer in owner._buffers.items():
+            for name, buffer in buffers_of(owner).items():
                 if buffer is None or nn.parameter.is_lazy(buffer) or buffer.numel() > _LARGEST:
                     continue
                 if buffer.layout == torch.strided and not buffer.requires_grad:
                     copy = buffer.clone()
-                    owner._buffers[name] = copy
+                    buffers_of(owner)[name] = copy
                     self._held.append(_Held(owner, name, buffer, copy))
 
     def release(self) -> None:
         """Put the buffers back."""
         while self._held:
             owner, name, buffer, _ = self._held.pop()
-            owner._buffers[name] = buffer
+            buffers_of(owner)[name] = buffer
 
     def was_written(self) -> bool:
         """Whether anything tried to update the buffers since `protect`."""
         differences: dict[torch.device, Tensor] = {}
         for owner, name, buffer, copy in self._held:
-            if owner._buffers.get(name) is not copy or copy._version > 0:
+            if buffers_of(owner).get(name) is not copy or version_of(copy) > 0:
                 return True
             if copy.shape != buffer.shape:
                 return True

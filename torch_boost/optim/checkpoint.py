@@ -12,12 +12,17 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
-from torch.utils._pytree import tree_map_only
 
 from .. import _legacy
 from .._support.arrays import to_numpy, working_dtype
 from .._support.messages import warn
+from .._support.torch_private import (
+    ScalerAware,
+    load_between_hooks,
+    save_between_hooks,
+    tree_map_only,
+    without_hooks,
+)
 from .checkpoint_copy import packed, unpacked
 from .gate_index import TrainableGate
 from .groups import Group, members
@@ -44,38 +49,45 @@ class Running(Protocol):
     def targets(self) -> dict[Tensor, Target]: ...
 
 
-def attributes(optimizer: Optimizer) -> Saved:
-    """For a pickle. As in torch, hooks stay out; so does the `step` that a scheduler patches in."""
-    held = vars(optimizer).items()
-    return {name: v for name, v in held if name != "step" and not name.startswith("_optimizer_")}
+class Checkpointing(ScalerAware):
+    """Torch's ways to store an optimizer, for one that has `kind`, `save` and `prepare_load`."""
 
+    kind: str  # a checkpoint loads only into an optimizer of its own kind
 
-def write(optimizer: Optimizer, kind: str, save: Callable[[], Saved]) -> Saved:
-    """`state_dict()`: what `save` returns, with the format's version, between torch's hooks."""
-    for before in optimizer._optimizer_state_dict_pre_hooks.values():
-        before(optimizer)
-    state = save()
-    state[KEY].update(version=VERSION, kind=kind)
-    first = next((param for _, param in members(optimizer.param_groups)), torch.empty(0))
-    state[KEY], state["param_groups"][0][KEY] = packed(state[KEY], first)
-    for after in optimizer._optimizer_state_dict_post_hooks.values():
-        state = after(optimizer, state) or state
-    return state
+    def save(self) -> Saved:
+        raise NotImplementedError
 
+    def prepare_load(self, state: Saved) -> Commit:
+        """Read `state` without changing anything; return the function that installs it."""
+        raise NotImplementedError
 
-def read(optimizer: Optimizer, state: Saved, kind: str, prepare: Callable[[Saved], Commit]) -> None:
-    """`load_state_dict()`: check and migrate `state`, and only then change the optimizer."""
-    for before in optimizer._optimizer_load_state_dict_pre_hooks.values():
-        state = before(optimizer, dict(state)) or state
-    state = _without_copy(state)
-    _check(state, kind, optimizer.param_groups)
-    try:
-        commit = prepare(state | {KEY: _legacy.checkpoint_entry(state[KEY])})
-    except (KeyError, TypeError, IndexError) as error:
-        raise ValueError(f"state_dict is incomplete or damaged: {error!r}") from error
-    commit()
-    for after in optimizer._optimizer_load_state_dict_post_hooks.values():
-        after(optimizer)
+    def state_dict(self) -> Saved:
+        """The whole state, in types that a plain `torch.load` accepts. It holds no constraint."""
+        return save_between_hooks(self, self._save_with_version)
+
+    def load_state_dict(self, state_dict: Saved) -> None:
+        """Load a checkpoint, or raise and change nothing. The groups keep their constraints."""
+        load_between_hooks(self, self._check_and_load, state_dict)
+
+    def __getstate__(self) -> Saved:
+        """As in torch, hooks stay out; so does the `step` that a scheduler patches in."""
+        return {name: value for name, value in without_hooks(vars(self)).items() if name != "step"}
+
+    def _save_with_version(self) -> Saved:
+        state = self.save()
+        state[KEY].update(version=VERSION, kind=self.kind)
+        first = next((param for _, param in members(self.param_groups)), torch.empty(0))
+        state[KEY], state["param_groups"][0][KEY] = packed(state[KEY], first)
+        return state
+
+    def _check_and_load(self, state: Saved) -> None:
+        state = _without_copy(state)
+        _check(state, self.kind, self.param_groups)
+        try:
+            commit = self.prepare_load(state | {KEY: _legacy.checkpoint_entry(state[KEY])})
+        except (KeyError, TypeError, IndexError) as error:
+            raise ValueError(f"state_dict is incomplete or damaged: {error!r}") from error
+        commit()
 
 
 def _without_copy(state: Saved) -> Saved:

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._support.arrays import working_dtype
+from .._support.torch_private import tree_leaves, tree_map_only
 
 Entry: TypeAlias = dict[str, Any]
 Copy: TypeAlias = tuple[bytes, Tensor]

@@ -45,6 +45,11 @@ def register(gate: TrainableGate) -> None:
     _LIVE[id(gate)] = gate
 
 
+def live_gates() -> list[TrainableGate]:
+    gates = (reference() for reference in _LIVE.valuerefs())  # a copy, as a thread may add a gate
+    return [gate for gate in gates if gate is not None]
+
+
 def counted_once(closure: Closure, gates: list[TrainableGate]) -> Closure:
     """L-BFGS and `samples` run a step's closure again and again, but on the same batch."""
     has_run = False
@@ -77,7 +82,7 @@ class GateIndex:
     def owner(self, param: Tensor) -> TrainableGate | None:
         """The gate whose weight this is, if any."""
         if param not in self._owners:
-            live = (reference() for reference in _LIVE.valuerefs())
+            live = live_gates()
             gate = next((each for each in live if getattr(each, "weight", None) is param), None)
             self._owners[param] = gate
             if gate is not None:

@@ -5,7 +5,6 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,24 +15,11 @@ from .._support import distributed
 from .._support.arrays import working_dtype
 from .._support.distributed import ProcessGroup
 from .._support.messages import warn
-from .._support.torch_modes import untraced
+from .._support.stamps import Stamp
+from .._support.torch_private import untraced
 from .feedback import Loss
 
 _BACKWARD_SIGN = 0.05  # a gradient looks backwards if it rises by less than this share of its fall
-
-
-class Stamp(NamedTuple):
-    """A `.grad` tensor and its version, which every write in place raises. None is any version."""
-
-    grad: TensorWeakRef
-    version: int | None
-
-    @classmethod
-    def of(cls, grad: Tensor) -> "Stamp":
-        return cls(TensorWeakRef(grad), grad._version)
-
-    def matches(self, grad: Tensor | None) -> bool:
-        return grad is not None and self.grad() is grad and self.version in (None, grad._version)
 
 
 class OldGradients:

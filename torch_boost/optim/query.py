@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._support.torch_private import version_of
 from .gradients import GradientWatch
 
 # The query point that last moved each parameter. A newer optimizer takes over from an older one.
@@ -120,7 +121,7 @@ class QueryPoint:
             targets = self._pinned
         for param, shift in list(self.shifts.items()):
             is_wanted = param in targets and targets[param].factor == shift.factor
-            if not is_wanted or shift.version != param._version:
+            if not is_wanted or shift.version != version_of(param):
                 self.restore([param])
         for param, target in targets.items():
             if param not in self.shifts:
@@ -129,7 +130,7 @@ class QueryPoint:
     def _shift_one(self, param: Tensor, target: Target) -> None:
         self.claim(param)
         iterate = param.detach() if target.factor == 1 else param.detach().clone()
-        shift = Shift(iterate, target.factor, target.anchor, param._version, target.is_sample)
+        shift = Shift(iterate, target.factor, target.anchor, version_of(param), target.is_sample)
         self.shifts[param] = shift
         # A round's first shift raises the version, so that autograd refuses a graph built at the
         # iterate. Later ones only put back what a graph built at the query point saw.
@@ -139,7 +140,7 @@ class QueryPoint:
         elif is_first:
             torch.clear_autocast_cache()
             torch.autograd.graph.increment_version(param)
-        shift.version = param._version
+        shift.version = version_of(param)
         self.queried.add(param)
         self.gradient_watch.enter(param)
 
@@ -157,7 +158,7 @@ class QueryPoint:
         shift = self.shifts.get(param)
         if shift is None or shift.factor == 1:
             return param.detach()
-        if shift.version == param._version:
+        if shift.version == version_of(param):
             return shift.iterate
         written = Target(shift.factor, shift.anchor).of(shift.iterate).to(param)
         return shift.iterate if torch.equal(param, written) else param.detach()

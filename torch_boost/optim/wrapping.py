@@ -7,13 +7,15 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from .._support.torch_private import mark_as_stepped, share_step_hooks
+from .checkpoint import Checkpointing
 from .feedback import Feedback
 from .groups import Group, members
 
 
 def check_plain(optimizer: object, name: str) -> Optimizer:
-    """Refuse anything but a torch optimizer. Ours are known by their `prepare_load`."""
-    if not isinstance(optimizer, Optimizer) or hasattr(optimizer, "prepare_load"):
+    """Refuse anything but a torch optimizer."""
+    if not isinstance(optimizer, Optimizer) or isinstance(optimizer, Checkpointing):
         raise TypeError(f"{name} must be a plain torch optimizer, got {type(optimizer).__name__}")
     return optimizer
 
@@ -59,8 +61,7 @@ class Wrapping(Optimizer):
         self.inner = state.get("optimizer") or self.optimizer
         super().__setstate__(state)
         # The wrapped optimizer never runs its own hooks, so each fires once per step of ours.
-        for name in ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks"):
-            setattr(self, name, getattr(self.inner, name))
+        share_step_hooks(self, self.inner)
 
     # Properties, because `load_state_dict` replaces the wrapped optimizer's objects.
     @property
@@ -88,4 +89,4 @@ class Wrapping(Optimizer):
         layer: Any = self
         while isinstance(layer, Wrapping):
             layer = layer.inner
-            layer._opt_called = True
+            mark_as_stepped(layer)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .._support.memory import require_memory
 from .._support.messages import tick
+from .._support.torch_private import is_compiled_wrapper
 from .padding import Padding
 
 Run = Callable[[Any, Any], Any]
@@ -110,7 +111,7 @@ def check_call(model: nn.Module, run: Run | None) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     wrappers = nn.DataParallel, nn.parallel.DistributedDataParallel, torch.jit.ScriptModule
-    if isinstance(model, wrappers) or hasattr(model, "_orig_mod"):
+    if isinstance(model, wrappers) or is_compiled_wrapper(model):
         raise TypeError(f"model is a {type(model).__name__}; pass the plain module that it wraps")
     if not any(param.is_floating_point() for param in model.parameters()):
         raise ValueError("model has no float parameters")

@@ -7,7 +7,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from ..._support.inputs import integer
-from ..._support.torch_modes import untraced
+from ..._support.torch_private import untraced
 from ...constraints import Constraint
 from ...constraints.builtin import BuiltIn
 from .. import checkpoint

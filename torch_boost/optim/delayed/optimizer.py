@@ -15,12 +15,11 @@ from ..._support.distributed import ProcessGroup
 from ..._support.inputs import integer
 from ..._support.messages import warn
 from ..._support.pickling import Portable
-from ..._support.torch_modes import untraced
-from .. import checkpoint
+from ..._support.torch_private import untraced
 from ..attach import Attachment
 from ..base import ProjectedOptimizer
 from ..boosted import Boosted
-from ..checkpoint import KEY, Commit, Saved
+from ..checkpoint import KEY, Checkpointing, Commit, Saved
 from ..feedback import Closure, Feedback, Loss, ScoutQuery
 from ..groups import Group, members
 from ..wrapping import Wrapping
@@ -50,7 +49,7 @@ class Ticket:
     query: list[Tensor]
 
 
-class DelayedFeedback(Wrapping):
+class DelayedFeedback(Wrapping, Checkpointing):
     """Apply round s's gradient at the end of round s + d − 1, summed with all that arrives then.
 
     Each `step()` or `defer()` is one round, counted from 1.
@@ -88,7 +87,7 @@ class DelayedFeedback(Wrapping):
     def __getstate__(self) -> Saved:
         with self._lock:
             self._run_queued()
-            state = checkpoint.attributes(self)
+            state = super().__getstate__()
             # A snapshot, as another thread may deliver while the pickle is written.
             state["_ledger"] = Ledger(**{k: dict(v) for k, v in vars(self._ledger).items()})
         local = ("_lock", "_queued", "_trainer", "_ranks")  # they belong to this process
@@ -191,7 +190,9 @@ class DelayedFeedback(Wrapping):
             self._run_queued()
             delivered = self._settled()
             for arrival in sorted({self.round, *self._ledger.scheduled}):
-                self._apply(arrival, self._ledger.scheduled.get(arrival, FeedbackSum()), delivered)
+                self._apply_due(
+                    arrival, self._ledger.scheduled.get(arrival, FeedbackSum()), delivered
+                )
                 delivered = {}
 
     def train(self) -> None:
@@ -212,16 +213,8 @@ class DelayedFeedback(Wrapping):
     def add_param_group(self, param_group: Group) -> None:
         self.inner.add_param_group(param_group)
 
-    def state_dict(self) -> Saved:
-        return checkpoint.write(self, self.kind, self.save)
-
-    def load_state_dict(self, state_dict: Saved) -> None:
-        checkpoint.read(self, state_dict, self.kind, self.prepare_load)
-
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        self.inner.query.restore()  # as in the wrapped optimizer
-        return False
+    def before_scaled_step(self) -> None:
+        self.inner.before_scaled_step()
 
     def _check_delay(self, delay: int) -> int:
         limit = self._limits.max_pending
@@ -281,7 +274,7 @@ class DelayedFeedback(Wrapping):
         self._trainer[0] = threading.get_ident()
         self._run_queued()
         delivered = self._settled()
-        self.inner.finish_round(lambda: self._apply(self.round, due, delivered, fresh))
+        self.inner.finish_round(lambda: self._apply_due(self.round, due, delivered, fresh))
         self._note_step()
 
     def _settled(self) -> dict[int, FeedbackSum]:
@@ -302,7 +295,7 @@ class DelayedFeedback(Wrapping):
             return dict(ledger.delivered)
         return ledger.settled_everywhere(self.param_groups, ranks.group)
 
-    def _apply(
+    def _apply_due(
         self,
         arrival: int,
         due: FeedbackSum,
