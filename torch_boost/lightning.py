@@ -4,6 +4,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from . import _legacy
 from ._support.messages import warn
 from .optim import DelayedFeedback
 from .optim.attach import Attachment
@@ -26,7 +27,7 @@ class BoostCallback(Callback):
         self._has_warned = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_guard": BufferGuard(), "_has_warned": False, **state})
+        vars(self).update(_legacy.callback_attributes(state))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Other callbacks may save the model in the middle of a batch.

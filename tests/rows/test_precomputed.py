@@ -109,7 +109,7 @@ def test_the_columns_of_a_table_are_matched_to_its_rows(objective, metric, matri
 def test_a_fit_from_before_the_kind_was_kept_still_predicts(objective, matrix):
     found = selector(6, objective=objective, metric="precomputed").fit(matrix)
     del vars(found)["_precomputed_kind"]
-    check_a_pick_in_each_cluster(found, matrix)
+    check_a_pick_in_each_cluster(pickle.loads(pickle.dumps(found)), matrix)
 
 
 def test_a_row_with_no_entry_for_any_pick_is_infinitely_far():

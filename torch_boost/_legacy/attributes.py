@@ -1,4 +1,4 @@
-"""The attributes that old pickles of sets and objectives hold, under today's names."""
+"""The attributes that old pickles of sets, objectives and hooks hold, under today's names."""
 
 from typing import Any
 
@@ -27,3 +27,7 @@ def objective_attributes(state: State) -> State:
 
 def table_attributes(state: State) -> State:
     return renamed(state, {"floors": "base_levels"})
+
+
+def attachment_attributes(state: State) -> State:
+    return {"shifts": True} | state

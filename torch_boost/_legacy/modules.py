@@ -5,6 +5,7 @@ import sys
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 from .attributes import State, renamed
 
@@ -77,8 +78,8 @@ class Record:
     """An instance of a class that is gone. It only holds its attributes."""
 
 
-def current(path: str) -> type:
-    """A class of today's, looked up late because the whole package imports this module."""
+def current(path: str) -> Any:
+    """A name of today's, looked up late because the whole package imports this module."""
     module, name = path.rsplit(".", 1)
     return getattr(importlib.import_module(_PREFIX + module), name)
 
@@ -89,6 +90,11 @@ def register_old_names() -> None:
     homes = {path.rpartition(".")[0] for path in (*_MOVED_CLASSES, *_REMOVED_CLASSES)}
     for home in sorted(homes - _MOVED_MODULES.keys()):
         _add_old_classes(importlib.import_module(_PREFIX + home))
+    current("gates.LayerGates")._begin_batch = _begin_batch  # noqa: SLF001
+
+
+def _begin_batch(*_: object) -> None:
+    """A gated model that was pickled before 0.6 has a hook of this name, which has no more work."""
 
 
 class _OldModules(Loader):

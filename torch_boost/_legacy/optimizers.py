@@ -31,8 +31,30 @@ def optimizer_attributes(state: State) -> State:
     for name, path in _DATACLASSES.items():
         if isinstance(state.get(name), dict):
             state[name] = current(path)(**state[name])
-    if "_memory" not in state:
+    if "draws" not in state:  # a DelayedFeedback
         return state
+    if "_memory" in state:
+        state = _with_todays_memory(state)
+    if "_default_constraint" in state:  # a Boosted
+        state.setdefault("_default_dim", -1)
+    if state.get("others") is not None:
+        for group in state["param_groups"]:
+            if group.get("constraint") is not None:
+                group.setdefault("given_lr", 1.0)
+    gates, gradients = (
+        current("optim.gate_index.GateIndex"),
+        current("optim.gradients.OldGradients"),
+    )
+    return {"gates": gates(), "_old_gradients": gradients()} | state
+
+
+def callback_attributes(state: State) -> State:
+    """Those of a pickled `BoostCallback`."""
+    return {"_guard": current("optim.buffers.BufferGuard")(), "_has_warned": False} | state
+
+
+def _with_todays_memory(state: State) -> State:
+    """Before 0.3 each parameter had a record, and the optimizer a `state` beside it."""
     memory = {param: _entries(old, param.is_cpu) for param, old in state.pop("_memory").items()}
     state = {"memory": defaultdict(dict, memory), "last_sets": {}, **state}
     state.pop("state", None)
@@ -40,6 +62,11 @@ def optimizer_attributes(state: State) -> State:
     if "_contest" in state:  # an AutoBoost
         state["defaults"] = {**state["defaults"], "subset_by": None}
     return state
+
+
+def is_plain_entry(copied: tuple[object, ...]) -> bool:
+    """In version 2, the first group's copy of the entry was the entry itself, not an outline."""
+    return not isinstance(copied[0], bytes)
 
 
 def checkpoint_entry(own: State) -> State:

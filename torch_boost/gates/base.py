@@ -33,8 +33,7 @@ class Gating(MoveAware, ExtraStateFirst):
     """
 
     stride_factor = 1.0  # on the length of the optimizer's steps
-    _was_on_meta = False
-    _chosen_from: Snapshot | None = None  # what `_is_open` is up to date with
+    _chosen_from: Snapshot | None  # what `_is_open` is up to date with
 
     def __init__(
         self, n: int, constraint: Constraint, steps: int, device: torch.device | None = None

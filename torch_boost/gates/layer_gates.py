@@ -1,6 +1,6 @@
 """Gates on the inputs of a model's layers, under one budget, without a change to the model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -64,6 +64,12 @@ class _Host(NamedTuple):
     model: nn.Module
     run: Run | None
 
+    def layer(self, name: str) -> nn.Module | None:
+        return layer_at(self.model, name)
+
+    def check(self) -> None:
+        check_call(self.model, self.run)
+
 
 class LayerGates(Gating):
     """Learn which inputs of some linear and convolution layers to keep, under one budget.
@@ -97,11 +103,6 @@ class LayerGates(Gating):
     """
 
     stride_factor = 0.5
-    _used_gradient: Stamp | None = None  # what the last step left in `weight.grad`
-    # Old pickles lack these.
-    _host: _Host | None = None
-    _encoders: Sequence[nn.TransformerEncoder] = ()  # which would nest their padded inputs
-    _were_costs_given = False
 
     def __init__(
         self,
@@ -139,6 +140,7 @@ class LayerGates(Gating):
         self._sites = sites
         self._host = _Host(model, None if run is None else Portable(run))
         self._seen: set[str] = set()  # the layers that the model has called
+        self._used_gradient: Stamp | None = None  # what the last step left in `weight.grad`
         self._hook_into(model)
 
     def _hook_into(self, model: nn.Module) -> None:
@@ -177,18 +179,13 @@ class LayerGates(Gating):
         The blocks are found and checked on `batch`. A layer that cannot be cut exactly keeps its
         size, with a warning, and its closed inputs get weights of 0.
         """
-        if self._host is None:
-            raise RuntimeError(
-                "these gates were pickled before 0.5, and do not know their model; remove() them, "
-                "make new ones on the model, and load this state_dict into those"
-            )
+        self._host.check()
         is_open = {}
         for name, units in self.kept.items():
             site = self._sites[name]
             all_units = torch.arange(site.unit_count)
             is_kept = torch.isin(all_units, units.cpu())
             is_open[with_adapters(name)] = is_kept.repeat_interleave(site.unit)
-        check_call(*self._host)
         with torch.inference_mode(False), torch.no_grad():
             model = _without_gates(self._host.model, self)
             return cut_closed(model, Runner(model, [batch], self._host.run), is_open)
@@ -199,7 +196,7 @@ class LayerGates(Gating):
             self._handles.pop().remove()
         for encoder in self._encoders:
             encoder.use_nested_tensor = True
-        self._encoders = ()
+        self._encoders = []
 
     def __enter__(self) -> "LayerGates":
         return self
@@ -237,9 +234,6 @@ class LayerGates(Gating):
         first = next(iter(kwargs))
         return args, {**kwargs, first: masked(name, kwargs[first])}
 
-    def _begin_batch(self, *_: object) -> None:
-        """A model that was pickled before 0.6 names this hook."""
-
     @untraced
     def _drawn(self, name: str, inputs: Tensor) -> Tensor:
         site = self._checked_site(name, inputs)
@@ -272,9 +266,7 @@ class LayerGates(Gating):
         return self._sites[name]
 
     def _warn_if_replaced(self, name: str) -> None:
-        if self._host is None or not self._handles:
-            return
-        if layer_at(self._host.model, name) not in (None, self._sites[name].layer):
+        if self._handles and self._host.layer(name) not in (None, self._sites[name].layer):
             warn(
                 "a gated layer has been replaced or wrapped, as by an adapter, so its closed units "
                 "get through; remove() the gates, make new ones, and load the old state_dict"

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _legacy
 from .._support.messages import warn
 from ..constraints.base import Constraint
 
@@ -20,8 +21,6 @@ _UNKNOWN = 0
 
 
 class GateState(NamedTuple):
-    """Before 0.6 it had only `batches` and `steps`."""
-
     batches: int
     steps: int
     constraint: int  # its mark
@@ -35,10 +34,7 @@ class GateState(NamedTuple):
     @classmethod
     def from_vector(cls, vector: Tensor, n: int) -> Self:
         """`n` is the number of units, for a vector that does not say."""
-        batches, steps, *added_later = map(int, vector.tolist())
-        if not added_later:
-            return cls(batches, steps, _UNKNOWN, [], torch.tensor([0] * n, device="cpu"))
-        units, constraint, *layers_and_sums = added_later
+        batches, steps, units, constraint, *layers_and_sums = _legacy.gate_numbers(vector, n)
         layers, sums = layers_and_sums[:-units], layers_and_sums[-units:]
         return cls(batches, steps, constraint, layers, torch.tensor(sums, device="cpu"))
 

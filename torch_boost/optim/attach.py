@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from .. import _legacy
 from .._support.torch_private import (
     after_backward,
     is_for_gradients,
@@ -94,8 +95,9 @@ class Attachment:
         return {"optimizer": self._optimizer(), **held}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _legacy.attachment_attributes(state)
         self._handles = state["handles"]
-        self._start(state["optimizer"], state["query"], state.get("shifts", True))
+        self._start(state["optimizer"], state["query"], state["shifts"])
 
     def _start(self, optimizer: Querying | None, query: QueryPoint, shifts: bool) -> None:
         self._query, self._shifts = query, shifts

@@ -185,8 +185,7 @@ class ProjectedOptimizer(Checkpointing):
 
     def __setstate__(self, state: Saved) -> None:
         if state:  # a wrapper passes none, only to have torch set up its hooks
-            lacking_in_old_pickles = {"gates": GateIndex(), "_old_gradients": OldGradients()}
-            state = lacking_in_old_pickles | _legacy.optimizer_attributes(state)
+            state = _legacy.optimizer_attributes(state)
         super().__setstate__(state)
 
     def before_scaled_step(self) -> None:

@@ -41,8 +41,6 @@ class Boosted(Wrapping, ProjectedOptimizer):
         dim, gamma, samples, monotone, seed, tau: as for `BoostedAscent`.
     """
 
-    _default_dim: int | None = -1
-
     def __init__(
         self,
         optimizer: Optimizer,

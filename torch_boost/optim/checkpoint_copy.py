@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from .. import _legacy
 from .._support.arrays import working_dtype
 from .._support.torch_private import tree_leaves, tree_map_only
 
@@ -40,7 +41,7 @@ def packed(entry: Entry, param: Tensor) -> tuple[Entry, Copy]:
 
 def unpacked(copy: tuple[Any, ...]) -> Entry:
     outline, *values = copy
-    if not isinstance(outline, bytes):  # version 2 held the entry itself
+    if _legacy.is_plain_entry(copy):
         return outline
     return _filled(torch.load(io.BytesIO(outline)), *values)
 

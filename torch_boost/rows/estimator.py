@@ -12,10 +12,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .. import _legacy
 from .._support.arrays import INT32_LIMIT, Array, ArrayLike
 from .._support.distributed import GroupRanks, ProcessGroup
 from .._support.inputs import (
-    as_floats,
     as_mask,
     as_positions,
     could_be_labels,
@@ -40,7 +40,6 @@ from .precomputed import (
     SIMILARITY,
     column_order,
     guessed_kind,
-    has_low_diagonal,
     nearest_columns,
     squared_up,
 )
@@ -117,9 +116,7 @@ class SubsetSelector(
 
     n_samples_fit_: int
     n_features_in_: int
-    # A selector that is not fitted, or is from an old pickle, lacks some of these.
-    progress: bool | None = None
-    fraction: float | None = None
+    # A selector that is not fitted lacks these.
     _stream: Stream | None = None
     _row_labels: Labels | None = None
     _column_labels: Labels | None = None
@@ -294,7 +291,8 @@ class SubsetSelector(
             return predict(rows, self.rows_, self.metric)
         order = column_order(self._column_labels, self._row_labels)
         columns = self.indices_ if order is None else order[self.indices_]
-        return nearest_columns(rows, columns, self._precomputed_kind or self._older_kind(columns))
+        holds_distances = (self._precomputed_kind or self.metric) == DISTANCE
+        return nearest_columns(rows, columns, DISTANCE if holds_distances else SIMILARITY)
 
     def fit_predict(self, X: ArrayLike, y: ArrayLike = None, **options: ArrayLike) -> Array | None:
         return self.fit(X, y, **options).labels_
@@ -328,6 +326,9 @@ class SubsetSelector(
         tags.target_tags.required = self.per_class is not None
         return tags
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_legacy.selector_attributes(state))
+
     def __getattr__(self, name: str) -> Any:
         """A stream makes its choice when a fitted attribute is first read."""
         stream = self._stream
@@ -338,13 +339,6 @@ class SubsetSelector(
         with Stages("select", self.progress):
             self._report(stream.summary.result(job))
         return self.__dict__[name]
-
-    def _older_kind(self, columns: Array) -> str:
-        """What a precomputed X held, for a fit that has not noted it, as in an old pickle."""
-        among_picks = as_floats(self.rows_[:, columns], "X")
-        is_low = has_low_diagonal(among_picks, np.arange(len(columns)))
-        is_guessed = self.metric == "precomputed" and self.objective == "k_center" and is_low
-        return DISTANCE if is_guessed or self.metric == DISTANCE else SIMILARITY
 
     def _report(self, result: Outcome) -> None:
         self.indices_, self.rows_ = result.picks.positions, result.picks.raw

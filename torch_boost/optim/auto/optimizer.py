@@ -361,7 +361,7 @@ class AutoBoost(ProjectedOptimizer):
     def _lr(self, group: Group) -> float:
         """The group's `lr`, unless a schedule has put the rate of `others` in its place."""
         if self.others is not None and driven.has_their_rate(self.others, group):
-            return group.get("given_lr", 1.0)
+            return group["given_lr"]
         return float(group["lr"])
 
     # The scout.

@@ -64,7 +64,7 @@ def step(others: Optimizer, feedback: Feedback, with_closure: bool) -> None:
 
 def has_their_rate(others: Optimizer, group: Group) -> bool:
     """Whether a rate that is meant for `others` has been written into a constrained group too."""
-    lr, given = float(group["lr"]), group.get("given_lr", 1.0)
+    lr, given = float(group["lr"]), group["given_lr"]
     if lr <= 0 or lr == given:
         return False
     # Two rates are also equal if a scheduler scales ours, or if they have been equal all along.
