@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..pruning.layers import LayerKind, channel_dim, input_width, kind_of
+
 _MOST_SUGGESTED = 20  # layers, in an error message
 _WITHIN_ADAPTER = ".base_layer"  # where PEFT's adapters hold the layer that they wrap
 
@@ -26,22 +28,16 @@ def _base_of(layer: Any) -> Any:
 
 
 def inputs_of(layer: Any) -> LayerInputs | None:
-    """None for a layer that cannot be gated. The kinds are known by their attributes."""
+    """None for a layer that cannot be gated."""
     layer = _base_of(layer)
     if not isinstance(getattr(layer, "weight", None), Tensor) or nn.parameter.is_lazy(layer.weight):
         return None
-    if hasattr(layer, "in_channels") and hasattr(layer, "kernel_size"):
-        return LayerInputs(layer.in_channels, dim=-1 - len(layer.kernel_size))
-    if hasattr(layer, "nf"):  # Hugging Face's Conv1D, a linear layer with its weight transposed
-        return LayerInputs(layer.weight.shape[0], dim=-1)
-    if hasattr(layer, "in_features"):
-        return LayerInputs(layer.in_features, dim=-1)
-    return None
+    return LayerInputs(input_width(layer), channel_dim(layer)) if kind_of(layer) else None
 
 
 def count_weights(layer: Any) -> int:
     layer = _base_of(layer)
-    is_linear = hasattr(layer, "in_features")  # a quantized one may pack its weight
+    is_linear = kind_of(layer) is LayerKind.LINEAR  # a quantized one may pack its weight
     return layer.in_features * layer.out_features if is_linear else layer.weight.numel()
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._support.messages import warn
 from .copies import light_copy, release, replace
 from .cutting import cut, inexact
-from .layers import CONVOLUTIONS, input_dim, is_layer, own_tensors
+from .layers import CONVOLUTIONS, input_dim, is_cuttable, own_tensors
 from .running import Runner
 from .tracing import trace
 
@@ -46,7 +46,7 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
 
 def _zero_closed(layer: Any, name: str, is_open: Tensor) -> None:
     weight = own_tensors(layer).get("weight")
-    is_known = is_layer(layer) or isinstance(layer, CONVOLUTIONS)
+    is_known = is_cuttable(layer) or isinstance(layer, CONVOLUTIONS)
     if not is_known or weight is None or not weight.is_floating_point():
         raise ValueError(f"{name} cannot be cut: it is quantized, wrapped or has computed weights")
     if input_dim(layer) == 0:

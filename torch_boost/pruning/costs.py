@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._support.arrays import Array
 from .copies import light_copy
-from .layers import CONVOLUTIONS, is_layer, rows_of
+from .layers import CONVOLUTIONS, is_cuttable, rows_of
 from .running import Runner
 from .tracing import LayerBlock
 
@@ -72,7 +72,7 @@ def _uses(model: nn.Module, runner: Runner) -> Counter[str]:
     counted = [
         name
         for name, module in model.named_modules()
-        if is_layer(module) or isinstance(module, CONVOLUTIONS + _NEVER_CUT)
+        if is_cuttable(module) or isinstance(module, CONVOLUTIONS + _NEVER_CUT)
     ]
     runner.outputs(model, 0, counted, count)
     return uses

@@ -1,8 +1,11 @@
-"""The kinds of module that can lose channels, and a layer as a matrix that multiplies rows.
+"""What a layer is, for `prune` and for gates, and a layer as a matrix that multiplies rows.
 
-A *layer* mixes all its input channels. A *rider* treats each channel, or group of them, apart.
+A *layer* is a linear map or a convolution. Gates can mask the inputs of any layer, and it can be
+cut if it mixes all its input channels and is of a class whose weights we know. A *rider* treats
+each channel, or group of them, apart.
 """
 
+import enum
 import math
 from typing import Any
 
@@ -15,10 +18,35 @@ CONVOLUTIONS = (
 )
 
 
-def is_layer(module: nn.Module) -> bool:
-    if isinstance(module, CONVOLUTIONS):
-        return module.groups == 1
-    return isinstance(module, nn.Linear) or _is_conv1d_of_transformers(module)
+class LayerKind(enum.Enum):
+    CONVOLUTION = "a convolution, which may be transposed"
+    LINEAR = "a linear layer"
+    TRANSPOSED_LINEAR = "Hugging Face's Conv1D, a linear layer with its weight transposed"
+
+
+def kind_of(module: nn.Module) -> LayerKind | None:
+    """None for what is no layer. Kinds are known by their attributes, as libraries copy them."""
+    if hasattr(module, "in_channels") and hasattr(module, "kernel_size"):
+        return LayerKind.CONVOLUTION
+    if hasattr(module, "nf"):
+        return LayerKind.TRANSPOSED_LINEAR
+    return LayerKind.LINEAR if hasattr(module, "in_features") else None
+
+
+def is_cuttable(module: nn.Module) -> bool:
+    kind = kind_of(module)
+    if kind is LayerKind.CONVOLUTION:
+        return isinstance(module, CONVOLUTIONS) and module.groups == 1
+    if kind is LayerKind.TRANSPOSED_LINEAR:
+        return type(module).__name__ == "Conv1D"
+    return kind is LayerKind.LINEAR and isinstance(module, nn.Linear)
+
+
+def input_width(layer: Any) -> int:
+    kind = kind_of(layer)
+    if kind is LayerKind.TRANSPOSED_LINEAR:
+        return layer.weight.shape[0]
+    return layer.in_channels if kind is LayerKind.CONVOLUTION else layer.in_features
 
 
 def is_rider(module: nn.Module) -> bool:
@@ -34,17 +62,17 @@ def is_channel_norm(module: nn.Module) -> bool:
     return hasattr(module, "running_mean")
 
 
-def channel_dim(module: nn.Module) -> int:
+def channel_dim(module: Any) -> int:
     """Where the channels lie in the module's input and output."""
-    if isinstance(module, CONVOLUTIONS):
+    if kind_of(module) is LayerKind.CONVOLUTION:
         return -1 - len(module.kernel_size)
-    return 1 if is_rider(module) else -1
+    return 1 if is_rider(module) and kind_of(module) is None else -1
 
 
 def input_dim(layer: nn.Module) -> int:
     """Where the inputs lie in a layer's weight. Its outputs lie along the other of 0 and 1."""
-    is_transposed = getattr(layer, "transposed", False) or _is_conv1d_of_transformers(layer)
-    return 0 if is_transposed else 1
+    is_transposed = kind_of(layer) is LayerKind.TRANSPOSED_LINEAR
+    return 0 if is_transposed or getattr(layer, "transposed", False) else 1
 
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -94,8 +122,3 @@ def _patches(layer: Any, inputs: Tensor, dim: int) -> Tensor:
     for axis, (reach, stride, gap) in enumerate(zip(reaches, layer.stride, layer.dilation)):
         patches = patches.unfold(dim + 1 + axis, reach, stride)[..., ::gap]
     return patches
-
-
-def _is_conv1d_of_transformers(module: nn.Module) -> bool:
-    """Hugging Face's `Conv1D` is a linear layer with its weight transposed."""
-    return type(module).__name__ == "Conv1D" and hasattr(module, "nf")

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from .copies import light_copy, replace
-from .layers import CONVOLUTIONS, input_dim, is_layer, is_rider, own_tensors
+from .layers import CONVOLUTIONS, input_dim, is_cuttable, is_rider, own_tensors
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -66,7 +66,7 @@ def resize(model: nn.Module, tensors: Mapping[str, Tensor]) -> None:
     last_width, last_share = 0, Fraction(1)
     for module, (inputs, outputs) in before.items():
         new_inputs, new_outputs = _widths(module)
-        if is_layer(module):
+        if is_cuttable(module):
             shares[module] = Fraction(new_outputs, outputs)
             last_width, last_share = outputs, shares[module]
             _scale(module, _OF_INPUTS, Fraction(new_inputs, inputs))
@@ -85,7 +85,7 @@ def resize(model: nn.Module, tensors: Mapping[str, Tensor]) -> None:
 
 def _widths(module: Any) -> tuple[int, int]:
     """The inputs and outputs, as the tensors have them. A module without any has none."""
-    if is_layer(module):
+    if is_cuttable(module):
         shape, dim = module.weight.shape, input_dim(module)
         return shape[dim], shape[1 - dim]
     width = max((len(t) for t in own_tensors(module).values() if t.ndim), default=0)
@@ -127,7 +127,7 @@ def _is_smaller(key: str, given: Any, own: Tensor, model: nn.Module) -> bool:
     if given.shape == own.shape:
         return False
     module = model.get_submodule(key.rpartition(".")[0])
-    cut_dims = 2 if is_layer(module) else 1 if is_rider(module) else 0
+    cut_dims = 2 if is_cuttable(module) else 1 if is_rider(module) else 0
     is_within = all(0 < new <= old for new, old in zip(given.shape, own.shape))
     if given.ndim != own.ndim or not is_within or given.shape[cut_dims:] != own.shape[cut_dims:]:
         raise ValueError(

@@ -21,7 +21,7 @@ from .layers import (
     channel_dim,
     input_dim,
     is_channel_norm,
-    is_layer,
+    is_cuttable,
     is_rider,
     matrix_of,
     own_tensors,
@@ -75,7 +75,7 @@ def trace(model: nn.Module, runner: Runner) -> Found:
     readers = Counter(source for sources in graph.sources.values() for source in sources)
     found = Found([], {})
     for name in graph.inputs:
-        feeding = [source for source in graph.sources[name] if is_layer(graph.modules[source])]
+        feeding = [source for source in graph.sources[name] if is_cuttable(graph.modules[source])]
         if feeding and name not in feeding and all(readers[source] == 1 for source in feeding):
             try:
                 found.blocks.append(_block(graph, name))
@@ -102,9 +102,9 @@ class _Graph:
         self.leaves: dict[str, Tensor] = {}
         self.inputs: dict[str, list[Tensor]] = defaultdict(list)
         for name, module in self.modules.items():
-            if is_layer(module) or is_rider(module):
+            if is_cuttable(module) or is_rider(module):
                 module.register_forward_hook(partial(self._stand_in, name))
-        layers = [name for name, module in self.modules.items() if is_layer(module)]
+        layers = [name for name, module in self.modules.items() if is_cuttable(module)]
         outputs = runner.outputs(model, 0, layers, lambda name, x: self.inputs[name].append(x))
         if not outputs:
             raise ValueError("model returned no float tensor; pass a run= that returns its outputs")
@@ -136,7 +136,7 @@ class _Graph:
             self.leaves[name] = torch.zeros(width).to(output.device).requires_grad_()
         values = output.detach().sigmoid().clamp(*_LIVE_RANGE)
         stand_in = values + _along(self.leaves[name], module, output)
-        if is_layer(module):
+        if is_cuttable(module):
             return stand_in
         # A rider lets the gradient through. Some norms end in a ReLU, which would stop it.
         through = args[0].to(output.dtype) if is_channel_norm(module) and args else output
@@ -174,7 +174,7 @@ def _block(graph: _Graph, name: str) -> LayerBlock:
             raise _StaysWhole(f"its units do not share the channels of {source} evenly")
         module = graph.modules[source]
         for key, tensor in own_tensors(module).items():
-            dim = 1 - input_dim(module) if is_layer(module) and key == "weight" else 0
+            dim = 1 - input_dim(module) if is_cuttable(module) and key == "weight" else 0
             if tensor.ndim and tensor.shape[dim] == len(owners):
                 slices.append(Slices(source, key, dim, owners))
     for member in [name, *graph.sources[name]]:
@@ -206,7 +206,7 @@ def _owners(graph: _Graph, name: str, units: Tensor) -> dict[str, Tensor]:
 def _require_plain_weights(graph: _Graph, name: str) -> None:
     module = graph.modules[name]
     weight = own_tensors(module).get("weight")
-    if is_layer(module) and (weight is None or not weight.is_floating_point()):
+    if is_cuttable(module) and (weight is None or not weight.is_floating_point()):
         raise _StaysWhole(f"the weight of {name} is quantized, or computed from others")
     if any(graph.holders[id(tensor)] > 1 for tensor in own_tensors(module).values()):
         raise _StaysWhole(f"{name} shares its weights with another module")
