@@ -31,7 +31,7 @@ from ..distances.metrics import METRICS
 from ..objectives.base import Objective
 from .containers import as_rows, take_alike, take_as_matrix
 from .fit import checked_given, fit, predict
-from .job import Job, uses_features
+from .job import Feed, Job, Method, uses_features
 from .limits import DefaultBudget, Limits
 from .passes import select_in_passes
 from .precomputed import (
@@ -169,11 +169,12 @@ class SubsetSelector(
             raise ValueError("sample_weight is zero for every row")
         limits = self._limits(classes, n, None if costs is None else tags.finite_cost())
         wanted = _read_include(include, n, labels_of(X))
-        job, matrix, held = self._job(tags, limits), rows, checked_given(as_rows(given), rows)
+        job = self._job(Feed.MATRIX, tags, limits)
+        matrix, held = rows, checked_given(as_rows(given), rows)
         if job.has_pairs:
             matrix, held = squared_up(rows, held)
             if job.metric == "precomputed":
-                job.metric = guessed_kind(matrix, job.is_k_center)
+                job.metric = guessed_kind(matrix, job.method is Method.K_CENTER)
         result = fit(job, matrix, wanted, held)
         result.picks.raw = take_as_matrix(rows, result.picks.positions)
         self._start_over(rows, n)
@@ -237,7 +238,7 @@ class SubsetSelector(
             source, classes, cost, starts = read_shard(rows, arguments, self.metric, ranks)
             all_rows = int(starts[-1])
             limits = self._limits(classes, all_rows, cost)
-            job = self._job(source.tags, limits, ranks.from_first(self._seed()))
+            job = self._job(Feed.SHARDS, source.tags, limits, ranks.from_first(self._seed()))
             require_same_job(job, ranks)
             result = select_in_passes(job, source, np.arange(0), job.rng(ranks.rank), ranks)
         self._start_over(rows if source.n else source.matrix, all_rows)
@@ -335,7 +336,7 @@ class SubsetSelector(
         is_for_other_objective = name.startswith("radius_") and self.objective != "k_center"
         if stream is None or name not in _FITTED or is_for_other_objective:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        job = self._job(stream.summary.rows.tags, stream.limits, stream.seed)
+        job = self._job(Feed.STREAM, stream.summary.rows.tags, stream.limits, stream.seed)
         with Stages("select", self.progress):
             self._report(stream.summary.result(job))
         return self.__dict__[name]
@@ -352,7 +353,7 @@ class SubsetSelector(
     def _row_arguments(self, y: ArrayLike, costs: ArrayLike, weights: ArrayLike) -> RowArguments:
         return RowArguments(y, costs, weights, needs_y=self.per_class is not None)
 
-    def _job(self, tags: Tags, limits: Limits, seed: int | None = None) -> Job:
+    def _job(self, feed: Feed, tags: Tags, limits: Limits, seed: int | None = None) -> Job:
         seed = self._seed() if seed is None else seed
         return Job(
             self.objective,
@@ -361,6 +362,7 @@ class SubsetSelector(
             self.effort,
             self.progress,
             seed,
+            feed,
             tags,
             limits,
         )
@@ -369,7 +371,8 @@ class SubsetSelector(
         self, rows: ArrayLike, tags: Tags, classes: Classes, has_costs: bool
     ) -> Stream:
         cost = tags.finite_cost()
-        job = self._job(tags, self._limits(classes, len(tags.costs), cost if has_costs else None))
+        limits = self._limits(classes, len(tags.costs), cost if has_costs else None)
+        job = self._job(Feed.STREAM, tags, limits)
         source = Source(rows, tags, self.metric)
         with Stages("partial_fit", self.progress):
             summary = Summary.empty(source, job).extended(source, job, job.rng(0))
@@ -383,7 +386,7 @@ class SubsetSelector(
         start, cost = self.n_samples_fit_, before.cost + tags.finite_cost()
         all_rows = start + len(tags.costs)
         limits = self._limits(classes, all_rows, cost if before.limits.has_costs else None)
-        job = self._job(tags, limits, before.seed)
+        job = self._job(Feed.STREAM, tags, limits, before.seed)
         rows = aligned(rows, self._column_labels, "X", axis=-1)
         source = Source(rows, tags, self.metric, before.summary.space, start)
         with Stages("partial_fit", self.progress):

@@ -28,12 +28,11 @@ def fit(job: Job, X: ArrayLike, include: Array, given: ArrayLike) -> Outcome:
     if left.is_exceeded:
         raise ValueError("include has more rows than the budget or a quota allows")
     picks = left.expected_count(job.tags)
-    method = job.method(n)
-    if method is Method.EXACT:
+    if job.method is Method.EXACT:
         source = _read(job, X, given) if job.has_features else None
         return select_exactly(job, X, source, include, given)
     if job.has_pairs or not is_too_wide(X):  # which would stay sparse
-        _refuse_before_reading(method, n, width, picks)
+        _refuse_before_reading(job.method, n, width, picks)
     with Stages("select", job.progress):
         return select_in_passes(job, _read(job, X, given), include, job.rng(), ALONE)
 

@@ -19,10 +19,20 @@ _OBJECTIVES = (*_BY_DISTANCE, "feature_based")
 _WHOLE_MATRIX_UP_TO = 4_000  # rows, whose whole matrix of similarities takes 128 MB
 
 
+class Feed(enum.Enum):
+    """How the rows come."""
+
+    MATRIX = "fit"
+    STREAM = "partial_fit"
+    SHARDS = "fit_shards"
+
+
 class Method(enum.Enum):
     EXACT = "`select` on the objective of all rows"
     K_CENTER = "farthest-first"
     SAMPLED = "a choice for a sample, which passes over all rows refine"
+    SUMMARISED = "a choice for the summary of a stream"
+    SHARDED = "a choice that the ranks share, which passes over all rows refine"
 
 
 @dataclass
@@ -35,6 +45,7 @@ class Job:
     effort: float
     progress: bool | None
     seed: int
+    feed: Feed
     tags: Tags
     limits: Limits
 
@@ -59,25 +70,25 @@ class Job:
         return self.objective in _BY_DISTANCE and self.metric in PRECOMPUTED
 
     @property
-    def is_k_center(self) -> bool:
-        return self.objective == "k_center"
-
-    @property
     def neighbor_count(self) -> int | None:
         """`neighbors` where that is a number; None for "auto" too."""
         return self.neighbors if isinstance(self.neighbors, int) else None
 
-    def method(self, rows: int) -> Method:
-        """The method for one matrix of so many rows."""
-        if self.is_k_center:
+    @property
+    def method(self) -> Method:
+        if self.objective == "k_center":
             return Method.K_CENTER
-        return Method.EXACT if self._is_exact(rows) else Method.SAMPLED
+        if self.feed is Feed.STREAM:
+            return Method.SUMMARISED
+        if self.feed is Feed.SHARDS:
+            return Method.SHARDED
+        return Method.EXACT if self._is_exact() else Method.SAMPLED
 
-    def _is_exact(self, rows: int) -> bool:
+    def _is_exact(self) -> bool:
         if not self.has_features or self.neighbors is None:
             return True
         if self.neighbors == "auto":
-            return rows <= _WHOLE_MATRIX_UP_TO
+            return len(self.tags.weights) <= _WHOLE_MATRIX_UP_TO
         # A search over all rows would not find a rare class's neighbours within that class.
         return not self.tags.classes.any()
 

@@ -1,11 +1,13 @@
 """The steps around every method that works in passes over the rows, of a matrix or of shards."""
 
+from typing import cast
+
 import numpy as np
 
 from .._support.arrays import Array
 from .._support.distributed import ALONE, GroupRanks, Ranks
 from .._support.messages import begin_stage
-from .job import Job
+from .job import Job, Method
 from .k_center import farthest_first, proven_radius, with_radius
 from .refinement import filled
 from .result import Outcome, assess, serve
@@ -25,7 +27,7 @@ def select_in_passes(
     distinct = others.distinct()
 
     servers = proven = None
-    if job.is_k_center:
+    if job.method is Method.K_CENTER:
         begin_stage("picking", until=0.9)
         sample = Sample.of(distinct)
         held = source.as_points(included.raw) if len(included) else None
@@ -34,8 +36,8 @@ def select_in_passes(
         chosen = distinct.fetch(cover.positions, ranks)
         if ranks is ALONE and distinct.n == source.n:  # it has served every row
             servers = np.r_[cover.positions, -1][cover.labels]
-    elif isinstance(ranks, GroupRanks):
-        chosen = select_from_shards(distinct, job, rng, ranks)
+    elif job.method is Method.SHARDED:
+        chosen = select_from_shards(distinct, job, rng, cast(GroupRanks, ranks))
     elif limits.admits(distinct.tags).any() and distinct.tags.weights.any():
         chosen = select_sampled(distinct, limits, job, rng)
     else:
@@ -47,7 +49,7 @@ def select_in_passes(
         servers = None
     begin_stage("serving", until=1)
     result = assess(Picks.join([picks, included]), source, ranks, servers)
-    return with_radius(result, proven, job.metric) if job.is_k_center else result
+    return with_radius(result, proven, job.metric) if job.method is Method.K_CENTER else result
 
 
 def _without(source: Source, include: Array, included: Picks) -> Source:

@@ -14,7 +14,7 @@ from ..distances.metrics import as_radius, is_squared, unsquared
 from ..distances.nearest import nearest
 from ..distances.pairwise import paired
 from . import kmeans
-from .job import Job
+from .job import Job, Method
 from .k_center import farthest_first, proven_radius, with_radius
 from .limits import Limits
 from .neighbors import choose_on_graph
@@ -68,7 +68,7 @@ class Summary:
     @classmethod
     def of(cls, source: Source, at: Array, job: Job) -> "Summary":
         """With each of these rows as a cluster of its own."""
-        spans = np.zeros(len(at)) if job.is_k_center else None
+        spans = np.zeros(len(at)) if job.method is Method.K_CENTER else None
         return cls(source.space, on_host(source.points(at)), source.picks(at), spans=spans)
 
     @classmethod
@@ -79,7 +79,7 @@ class Summary:
         return cls(parts[0].space, means, rows, sum(part.within for part in parts), spans)
 
     def extended(self, source: Source, job: Job, rng: np.random.Generator) -> "Summary":
-        if (self.spans is not None) != job.is_k_center:
+        if (self.spans is not None) != (job.method is Method.K_CENTER):
             raise ValueError("objective cannot change in the middle of a stream")
         summary = replace(self, space=source.space)  # the same space, perhaps in a wider dtype
         step = _BLOCK_FACTOR * max(_LEAST_SIZE, len(self.means) // _BLOCK_PART)
@@ -134,7 +134,7 @@ class Summary:
         task = Task(served, candidates, limits, limits.expected_count(rows.tags), metric)
 
         proven = None
-        if job.is_k_center:
+        if job.method is Method.K_CENTER:
             cover = farthest_first(candidates, limits, metric, ALONE)
             chosen = cover.positions
             proven = proven_radius(candidates, cover, limits, metric, ALONE)
