@@ -54,9 +54,10 @@ _MOVED_CLASSES = {
     "constraints.linear.LinearForm": "constraints.form.LinearForm",
     "estimator._Stream": "rows.stream.Stream",
     "optim.delayed.Limits": "optim.delayed.optimizer.DelayLimits",
+    "optim.delayed.ledger.DeferredRound": "optim.feedback.Question",
     "optim.feedback.Errand": "optim.feedback.ScoutQuery",
     "optim.ledger.Parcel": "optim.delayed.ledger.FeedbackSum",
-    "optim.ledger.Question": "optim.delayed.ledger.DeferredRound",
+    "optim.ledger.Question": "optim.feedback.Question",
     "rows.source.Space": "rows.space.Space",
     "rows.source.Tags": "rows.tags.Tags",
 }

@@ -73,7 +73,7 @@ class BoostedAscent(ProjectedOptimizer):
         switches = {"adaptive": bool(adaptive), "boost": bool(boost), "maximize": bool(maximize)}
         self._start_groups(params, constraint, lr, dim=dim, **switches)
 
-    def apply(self, feedback: Feedback) -> None:
+    def _update(self, feedback: Feedback) -> None:
         updates = {
             param: self._ascend(group, param, feedback)
             for group, param in self.members()
@@ -84,7 +84,7 @@ class BoostedAscent(ProjectedOptimizer):
     def _ascend(self, group: Group, param: Tensor, feedback: Feedback) -> Update:
         x = self._precise(param)
         grad = feedback.grads[param].detach().to_dense().to(x)
-        weight = feedback.weights[param] * (1 if group["maximize"] else -1)
+        weight = feedback.weights.get(param, 1.0) * (1 if group["maximize"] else -1)
         if group["adaptive"]:
             return self._adaptive_step(group, param, x, grad, weight, feedback.delay)
         return self._project(group, param, torch.add(x, grad, alpha=float(group["lr"]) * weight))

@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, MutableMapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, MutableMapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from . import checkpoint
 from .attach import Attachment
 from .checkpoint import Checkpointing, Saved
 from .draws import Draws
-from .feedback import Closure, Feedback, Loss, SampleQuery, ScoutQuery
+from .feedback import Closure, Feedback, Loss, Question
 from .gate_index import GateIndex, TrainableGate, counted_once
 from .gradients import OldGradients, average, refuse_non_finite, sums_are_finite, warn_of_wrong_sign
 from .groups import (
@@ -142,10 +142,9 @@ class ProjectedOptimizer(Checkpointing):
     @untraced
     def step(self, closure: Closure | None = None) -> Loss:
         """Take one step and return the closure's loss. The parameters then hold the iterate."""
-        if closure is None and self.absorb_dry_run():
-            return None
         loss, feedback = self.collect(closure)
-        self.finish_round(lambda: self.apply(feedback))
+        if feedback is not None:
+            self.apply(feedback)
         return loss
 
     def solution(self) -> list[Tensor]:
@@ -207,28 +206,41 @@ class ProjectedOptimizer(Checkpointing):
     def own_gates(self) -> list[TrainableGate]:
         return self.gates.among(self.last_sets)
 
-    def constrained_part(self, grads: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
-        return {param: grads[param] for param in self.constrained() if param in grads}
-
     def targets(self, stratum: int | None = None) -> dict[Tensor, Target]:
         """The parameters to shift in this round, and where to."""
         factor, shifted = self.draws.shrink(stratum), self._boosted()
         return {param: Target(factor, self._anchor(group, param)) for group, param in shifted}
 
-    def weight(self) -> float:
-        """The factor on a gradient that was taken at the query point."""
-        return self.draws.weight
+    def _question(self, shifted: Collection[Tensor]) -> Question:
+        """What this round's gradients are for. Those of `shifted` are from the query point."""
+        return Question(dict.fromkeys(shifted, self.draws.weight))
 
-    def scout_query(self) -> ScoutQuery | None:
-        """What this round's gradient is for, unless that is the iterate's own step."""
-        return None
+    @property
+    def round(self) -> int:
+        return self.draws.round
 
-    def sample_query(self) -> SampleQuery | None:
-        """The random subsets at which this round takes its gradient, if it has any."""
-        return None
+    def withdraw(self) -> None:
+        self.query.restore()
 
-    def collect(self, closure: Closure | None) -> tuple[Loss, Feedback]:
+    def pose(self) -> Question:
+        try:
+            self.train()
+            points = {param: param.detach().clone() for param in self._params()}
+            return replace(self._question(self.query.shifts), query=points)
+        finally:
+            self.query.restore()
+
+    def answer(
+        self, round: int, question: Question, given: dict[Tensor, Tensor] | Closure
+    ) -> Feedback:
+        grads = self.query.gradients_at(question.query, given) if callable(given) else given
+        self._check_gradients(grads, [])
+        return question.answered(round, grads, self.constrained())
+
+    def collect(self, closure: Closure | None) -> tuple[Loss, Feedback | None]:
         """Return the loss and the checked gradients at the query point, then unshift."""
+        if closure is None and self._absorb_dry_run():
+            return None, None
         try:
             if closure is None:
                 if self.draws.samples > 1:
@@ -243,7 +255,7 @@ class ProjectedOptimizer(Checkpointing):
         finally:
             self.query.restore()
 
-    def check_gradients(self, grads: dict[Tensor, Tensor], ranks: list[ProcessGroup]) -> None:
+    def _check_gradients(self, grads: dict[Tensor, Tensor], ranks: list[ProcessGroup]) -> None:
         """Refuse NaN and inf, and in the first rounds warn of a sign that looks backwards."""
         if not sums_are_finite(grads.values()):
             refuse_non_finite(checkpoint.by_index(self.param_groups, grads), ranks)
@@ -258,21 +270,21 @@ class ProjectedOptimizer(Checkpointing):
             has_warned = warn_of_wrong_sign(ascents)
             self.run.sign_checks = 0 if has_warned else self.run.sign_checks - 1
 
-    def apply(self, feedback: Feedback) -> None:
+    def _update(self, feedback: Feedback) -> None:
         """Update the unshifted parameters, or raise and change nothing."""
         raise NotImplementedError
 
-    def apply_nothing(self) -> None:
-        """Do what a round needs when no feedback has arrived in it."""
-
-    def finish_round(self, update: Callable[[], None]) -> None:
+    def apply(self, feedback: Feedback) -> None:
         """Run the round's update, and only if it succeeds move on to the next z."""
         self.query.restore()
+        if not feedback.ends_round:
+            self._update(feedback)
+            return
         sample, params = {}, self._params()
         # Reservoir sampling: the t-th iterate replaces the kept one with probability 1/t.
         if self.run.tau is not None and self.draws.uniform("keep") * self.draws.round < 1:
             sample = {param: param.detach().clone() for param in params}
-        update()
+        self._update(feedback)
         for param, point in sample.items():
             self.memory[param] = self._entries(param) | {"sample": point}
         self.query.end_round()
@@ -281,7 +293,7 @@ class ProjectedOptimizer(Checkpointing):
             gate.end_step()
         self.draws.round += 1
 
-    def absorb_dry_run(self) -> bool:
+    def _absorb_dry_run(self) -> bool:
         """`torch.distributed.checkpoint` steps once at lr 0 on zero gradients, to create state.
 
         That is no round, and needs no query point. Returns whether this step is such a one.
@@ -291,7 +303,7 @@ class ProjectedOptimizer(Checkpointing):
         grads = {param: param.grad for param in self._params() if param.grad is not None}
         if not grads or any(distributed.local_part(g).to_dense().any() for g in grads.values()):
             return False
-        self._initialise(Feedback(grads, dict.fromkeys(grads, 1.0), self.draws.round))
+        self._initialise(Feedback(self.round, grads))
         return True
 
     def _initialise(self, feedback: Feedback) -> None:
@@ -333,18 +345,12 @@ class ProjectedOptimizer(Checkpointing):
         grads = {p: p.grad for p in self._params() if p.grad is not None and not is_frozen(p)}
         ranks = unreduced_groups(self.last_sets, self.param_groups, self.gates, self.query.modules)
         if ranks:
-            for param, grad in self.constrained_part(grads).items():
-                grads[param] = distributed.mean(grad.to_dense(), ranks)
-        self.check_gradients(grads, ranks)
+            for param in filter(grads.__contains__, self.constrained()):
+                grads[param] = distributed.mean(grads[param].to_dense(), ranks)
+        self._check_gradients(grads, ranks)
 
-        scout_query = self.scout_query()
-        if scout_query is not None:
-            scout_query.grads = self.constrained_part(grads)
-            return Feedback({}, {}, self.draws.round, scout_queries=[scout_query])
-        weight, is_at_query = self.weight(), self.query.gradient_is_at_query
-        weights = {param: weight if weight != 1 and is_at_query(param) else 1.0 for param in grads}
-        feedback = Feedback(grads, weights, self.draws.round, closure=closure)
-        return feedback.split(self.sample_query())
+        question = self._question([*filter(self.query.gradient_is_at_query, grads)])
+        return replace(question.answered(self.round, grads, self.constrained()), closure=closure)
 
     # The parameters and their sets.
 

@@ -90,21 +90,29 @@ class Boosted(Wrapping, ProjectedOptimizer):
             raise ValueError(f"{type(self.inner).__name__} needs step(closure)")
         closure, losses = counted_once(closure, self.own_gates()), []
 
-        def evaluate(masters: StandIns) -> Loss:
-            for param, master in masters.items():
-                write(param, master)
-            with standing_in(self.inner, {master: param for param, master in masters.items()}):
-                loss, feedback = self.collect(closure)
+        def evaluate() -> tuple[Loss, Feedback | None]:
+            loss, feedback = self.collect(closure)
             losses.append(loss)
-            set_gradients(self.param_groups, _for_stand_ins(feedback, masters))
-            # A line search needs the function whose gradient is w·∇f(z·x).
-            return loss * self.draws.weight / self.draws.shrink() if self.targets() else loss
+            return loss, feedback
 
-        self.finish_round(lambda: self._step_and_project(self.constrained(), evaluate))
+        self.apply(Feedback(self.round, closure=evaluate))
         return losses[0]
 
-    def apply(self, feedback: Feedback) -> None:
-        self._step_and_project([p for p in self.constrained() if p in feedback.grads], feedback)
+    def _reevaluate(self, evaluate: Closure, masters: StandIns) -> Loss:
+        """The closure that the base optimizer gets."""
+        for param, master in masters.items():
+            write(param, master)
+        with standing_in(self.inner, {master: param for param, master in masters.items()}):
+            loss, feedback = evaluate()
+        set_gradients(self.param_groups, _for_stand_ins(feedback, masters))
+        # A line search needs the function whose gradient is w·∇f(z·x).
+        return loss * self.draws.weight / self.draws.shrink() if self.targets() else loss
+
+    def _update(self, feedback: Feedback) -> None:
+        if self.needs_closure and feedback.closure is not None:
+            self._step_and_project(self.constrained(), partial(self._reevaluate, feedback.closure))
+        elif feedback.has_arrived:
+            self._step_and_project([p for p in self.constrained() if p in feedback.grads], feedback)
 
     def _initialise(self, feedback: Feedback) -> None:
         self._step_inner(self.constrained(), feedback)

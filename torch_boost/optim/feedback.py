@@ -1,6 +1,6 @@
-"""What a round learns, in the form in which an update rule takes it."""
+"""What a round asks, and the answer in the form in which an update rule takes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -43,24 +43,50 @@ class Feedback:
     """The gradients for the iterate, and those that the scout's queries and samples brought back.
 
     Attributes:
-        weights: the factor that each gradient still needs.
-        delay: the gradients' mean age in rounds; 1 is fresh.
         since: the first round that they are from.
+        weights: the factor that a gradient still needs, where that is not 1.
+        delay: the gradients' mean age in rounds; 1 is fresh.
         closure: evaluates the loss again, if the round had one.
+        has_arrived: False for a round whose own feedback is late, and in which no other came.
+        ends_round: False for feedback that is applied between two rounds.
     """
 
-    grads: dict[Tensor, Tensor]
-    weights: dict[Tensor, float]
     since: int
+    grads: dict[Tensor, Tensor] = field(default_factory=dict)
+    weights: dict[Tensor, float] = field(default_factory=dict)
+    scout_queries: tuple[ScoutQuery, ...] = ()
+    sample_queries: tuple[SampleQuery, ...] = ()
     delay: float = 1.0
-    scout_queries: list[ScoutQuery] = field(default_factory=list)
     closure: Closure | None = None
-    sample_queries: list[SampleQuery] = field(default_factory=list)
+    has_arrived: bool = True
+    ends_round: bool = True
 
-    def split(self, asked: SampleQuery | None) -> "Feedback":
-        """With the gradients that were taken at samples moved to the query that drew them."""
-        if asked is None:
-            return self
-        sampled = {param: grad for param, grad in self.grads.items() if param in asked.shares}
-        rest = {param: grad for param, grad in self.grads.items() if param not in sampled}
-        return replace(self, grads=rest, sample_queries=[replace(asked, grads=sampled)])
+
+@dataclass
+class Question:
+    """What a round's gradients are for. It is all that a late answer needs of that round.
+
+    Attributes:
+        weights: the factor that a gradient needs, where that is not 1.
+        query: a copy of each parameter at the query point, if the answer is to come later.
+    """
+
+    weights: dict[Tensor, float] = field(default_factory=dict)
+    scout_query: ScoutQuery | None = None
+    sample_query: SampleQuery | None = None
+    query: dict[Tensor, Tensor] = field(default_factory=dict)
+
+    def answered(
+        self, round: int, grads: dict[Tensor, Tensor], constrained: Collection[Tensor]
+    ) -> Feedback:
+        """Give each gradient to whoever asked for it."""
+        if self.scout_query is not None:  # the other parameters skip the scout's rounds
+            own = {param: grads[param] for param in constrained if param in grads}
+            return Feedback(round, scout_queries=(replace(self.scout_query, grads=own),))
+        if self.sample_query is None:
+            return Feedback(round, grads, self.weights)
+        shares = self.sample_query.shares
+        sampled = {param: grad for param, grad in grads.items() if param in shares}
+        rest = {param: grad for param, grad in grads.items() if param not in shares}
+        answer = replace(self.sample_query, grads=sampled)
+        return Feedback(round, rest, self.weights, sample_queries=(answer,))

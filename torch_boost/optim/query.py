@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._support.torch_private import version_of
+from .feedback import Closure
 from .gradients import GradientWatch
 
 # The query point that last moved each parameter. A newer optimizer takes over from an older one.
@@ -90,8 +91,17 @@ class QueryPoint:
         finally:
             self._pinned = None
 
+    def gradients_at(self, points: dict[Tensor, Tensor], closure: Closure) -> dict[Tensor, Tensor]:
+        """What the closure leaves in `.grad` at an earlier round's query point."""
+        with self._visiting(points), torch.enable_grad():
+            closure()
+            grads = {param: param.grad for param in points if param.grad is not None}
+        if not grads:
+            raise ValueError("feedback is a closure that left no gradient; it must call backward()")
+        return grads
+
     @contextmanager
-    def visiting(self, points: dict[Tensor, Tensor]) -> Iterator[None]:
+    def _visiting(self, points: dict[Tensor, Tensor]) -> Iterator[None]:
         """Hold `points` in the parameters, with no gradients; then put everything back."""
         before = {param: (param.detach().clone(), param.grad) for param in points}
         shifts = self.shifts

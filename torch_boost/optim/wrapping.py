@@ -30,7 +30,7 @@ def set_gradients(groups: list[Group], feedback: Feedback) -> None:
     for _, param in members(groups):
         grad = feedback.grads.get(param)
         if grad is not None:
-            weight = feedback.weights[param]
+            weight = feedback.weights.get(param, 1.0)
             grad = grad.to(param) if weight == 1 else grad.to(param) * weight
         param.grad = grad
 

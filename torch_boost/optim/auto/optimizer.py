@@ -1,5 +1,6 @@
 """The default optimizer: ascent on f, with the paper's boosted iterate as a scout."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -14,7 +15,7 @@ from .. import checkpoint
 from ..base import ProjectedOptimizer, States, Update, Updates
 from ..checkpoint import Saved
 from ..draws import Draws
-from ..feedback import Feedback, SampleQuery, ScoutQuery
+from ..feedback import Feedback, Question, SampleQuery, ScoutQuery
 from ..groups import Group, Member, as_rows, is_frozen, members
 from ..projection import is_inside
 from ..query import Target
@@ -196,7 +197,11 @@ class AutoBoost(ProjectedOptimizer):
         shrunk_scout = Target(z, self._anchor(group, param)).of(self._scout(param).to(param))
         return Target(0.0, anchor=shrunk_scout)  # the anchor itself, wherever the iterate is
 
-    def scout_query(self) -> ScoutQuery | None:
+    def _question(self, shifted: Collection[Tensor]) -> Question:
+        """It has no weights, as the rule ignores a constant factor."""
+        return Question({}, self._scout_query(), self._sample_query())
+
+    def _scout_query(self) -> ScoutQuery | None:
         round = self.draws.round
         role = self._turn(round).role
         if role is Role.CLIMB:
@@ -209,7 +214,7 @@ class AutoBoost(ProjectedOptimizer):
         }
         return ScoutQuery(round, heading)
 
-    def sample_query(self) -> SampleQuery | None:
+    def _sample_query(self) -> SampleQuery | None:
         drawn = {} if self.scouting else self._drawn()
         if not drawn:
             return None
@@ -248,12 +253,9 @@ class AutoBoost(ProjectedOptimizer):
     def _needs_query_point(self, group: Group, param: Tensor) -> bool:
         return super()._needs_query_point(group, param) or self._may_sample(group, param)
 
-    def weight(self) -> float:
-        return 1.0  # the rule ignores a constant factor
-
     # The update.
 
-    def apply(self, feedback: Feedback) -> None:
+    def _update(self, feedback: Feedback) -> None:
         self._follow_others()
         own = self.members(self._constrained_groups())
         # Gradients and estimates from before a jump are about a point that has been left.
@@ -276,9 +278,6 @@ class AutoBoost(ProjectedOptimizer):
             if param in updates:
                 self.last_sets[param] = group["constraint"]
         vars(self._contest).update(vars(contest))
-
-    def apply_nothing(self) -> None:
-        self.apply(Feedback({}, {}, self.draws.round))
 
     def _advance(self, group: Group, param: Tensor, heard: Heard) -> Update | None:
         """Move x, and from its horizon on keep it a subset. None leaves the parameter alone."""
@@ -366,7 +365,7 @@ class AutoBoost(ProjectedOptimizer):
 
     # The scout.
 
-    def _hear_scout(self, answers: list[ScoutQuery], updates: Updates) -> Contest:
+    def _hear_scout(self, answers: Sequence[ScoutQuery], updates: Updates) -> Contest:
         """Add what the scout's rounds have brought to `updates`; return the contest after them."""
         if not answers:
             return self._contest

@@ -1,7 +1,7 @@
 """The feedback that a delayed run is waiting for."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -12,7 +12,7 @@ from ..._support.arrays import ArrayLike, like, working_dtype
 from ..._support.distributed import ProcessGroup
 from ..._support.inputs import as_tensor
 from ..checkpoint import Saved, by_index, by_param, load_like
-from ..feedback import Feedback, SampleQuery, ScoutQuery
+from ..feedback import Feedback, Question, SampleQuery, ScoutQuery
 from ..groups import Group
 
 Tensors = dict[Tensor, Tensor]
@@ -74,6 +74,18 @@ class FeedbackSum:
             means([part.sample_queries for part in parts]),
         )
 
+    def arriving(self, round: int) -> Feedback:
+        """As the feedback that arrives in this round."""
+        if not (self.grads or self.scout_queries or self.sample_queries):
+            return Feedback(round, has_arrived=False)
+        return Feedback(
+            since=min(self.rounds),
+            grads=self.grads,
+            scout_queries=self.scout_queries,
+            sample_queries=self.sample_queries,
+            delay=round + 1 - sum(self.rounds) / len(self.rounds),  # their mean
+        )
+
     def save(self, groups: list[Group]) -> Saved:
         scout_queries = [_save_query(groups, asked) for asked in self.scout_queries]
         return {
@@ -94,33 +106,19 @@ class FeedbackSum:
 
 
 @dataclass
-class DeferredRound:
-    """A deferred round: its query point, and the weight that each gradient there needs."""
-
-    query: Tensors
-    weights: dict[Tensor, float]
-    scout_query: ScoutQuery | None = None
-    sample_query: SampleQuery | None = None
-
-    def save(self, groups: list[Group]) -> Saved:
-        asked = self.scout_query and _save_query(groups, self.scout_query)
-        query, weights = by_index(groups, self.query), by_index(groups, self.weights)
-        samples = self.sample_query and _save_samples(groups, self.sample_query)
-        return {"query": query, "weights": weights, "scout_query": asked, "sample_query": samples}
-
-    @classmethod
-    def load(cls, groups: list[Group], saved: Saved) -> "DeferredRound":
-        asked = saved["scout_query"] and _load_query(groups, saved["scout_query"])
-        query, weights = _load_tensors(groups, saved["query"]), by_param(groups, saved["weights"])
-        samples = saved["sample_query"] and _load_samples(groups, saved["sample_query"])
-        return cls(query, weights, asked, samples)
-
-
-@dataclass
 class Ledger:
     scheduled: dict[int, FeedbackSum] = field(default_factory=dict)  # by arrival round
-    outstanding: dict[int, DeferredRound] = field(default_factory=dict)  # by the round played
+    outstanding: dict[int, Question] = field(default_factory=dict)  # by the round played
     delivered: dict[int, FeedbackSum] = field(default_factory=dict)  # by the round played
+
+    def due(self, round: int) -> FeedbackSum:
+        return self.scheduled.get(round, FeedbackSum())
+
+    def strike_off(self, round: int, delivered: Iterable[int]) -> None:
+        """What was due in that round has been applied, and so have these delivered rounds."""
+        self.scheduled.pop(round, None)
+        for played in delivered:
+            self.delivered.pop(played, None)
 
     def count_scheduled(self) -> int:
         return sum(len(part.rounds) for part in self.scheduled.values())
@@ -150,15 +148,16 @@ class Ledger:
 
     def save(self, groups: list[Group]) -> Saved:
         return {
-            name: {key: entry.save(groups) for key, entry in entries.items()}
-            for name, entries in vars(self).items()
+            "scheduled": {key: each.save(groups) for key, each in self.scheduled.items()},
+            "outstanding": {key: _save_question(groups, q) for key, q in self.outstanding.items()},
+            "delivered": {key: each.save(groups) for key, each in self.delivered.items()},
         }
 
     @classmethod
     def load(cls, groups: list[Group], saved: Saved) -> "Ledger":
         return cls(
             {key: FeedbackSum.load(groups, each) for key, each in saved["scheduled"].items()},
-            {key: DeferredRound.load(groups, each) for key, each in saved["outstanding"].items()},
+            {key: _load_question(groups, each) for key, each in saved["outstanding"].items()},
             {key: FeedbackSum.load(groups, each) for key, each in saved["delivered"].items()},
         )
 
@@ -197,6 +196,24 @@ def _add(first: Tensors, second: Tensors) -> Tensors:
 
 def _load_tensors(groups: list[Group], saved: dict[int, Tensor]) -> Tensors:
     return {param: load_like(tensor, param) for param, tensor in by_param(groups, saved).items()}
+
+
+def _save_question(groups: list[Group], asked: Question) -> Saved:
+    return {
+        "query": by_index(groups, asked.query),
+        "weights": by_index(groups, asked.weights),
+        "scout_query": asked.scout_query and _save_query(groups, asked.scout_query),
+        "sample_query": asked.sample_query and _save_samples(groups, asked.sample_query),
+    }
+
+
+def _load_question(groups: list[Group], saved: Saved) -> Question:
+    return Question(
+        by_param(groups, saved["weights"]),
+        saved["scout_query"] and _load_query(groups, saved["scout_query"]),
+        saved["sample_query"] and _load_samples(groups, saved["sample_query"]),
+        _load_tensors(groups, saved["query"]),
+    )
 
 
 def _save_query(groups: list[Group], asked: ScoutQuery) -> Saved:

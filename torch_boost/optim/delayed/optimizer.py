@@ -20,10 +20,11 @@ from ..attach import Attachment
 from ..base import ProjectedOptimizer
 from ..boosted import Boosted
 from ..checkpoint import KEY, Checkpointing, Commit, Saved
-from ..feedback import Closure, Feedback, Loss, ScoutQuery
+from ..feedback import Closure, Feedback, Loss
 from ..groups import Group, members
 from ..wrapping import Wrapping
-from .ledger import DeferredRound, FeedbackSum, Ledger, read_gradients
+from .ledger import FeedbackSum, Ledger, read_gradients
+from .rounds import Rounds
 
 
 @dataclass
@@ -103,7 +104,11 @@ class DelayedFeedback(Wrapping, Checkpointing):
     @property
     def round(self) -> int:
         """The number of the round that the next `step()` or `defer()` ends."""
-        return self.inner.draws.round
+        return self._rounds.round
+
+    @property
+    def _rounds(self) -> Rounds:
+        return self.inner
 
     @property
     def pending(self) -> list[int]:
@@ -117,26 +122,24 @@ class DelayedFeedback(Wrapping, Checkpointing):
     @untraced
     def step(self, closure: Closure | None = None, delay: int | None = None) -> Loss:
         """End a round whose gradient is known now but counts only after `delay` rounds."""
-        if closure is None and self.inner.absorb_dry_run():
-            return None
         try:
             if delay is None:
                 usual = self._limits.delay
                 delay = usual(self.round) if callable(usual) else usual
             arrival = self.round + self._check_delay(delay) - 1
-            loss, feedback = self.inner.collect(closure)
+            loss, feedback = self._rounds.collect(closure)
         finally:
-            self.inner.query.restore()
+            self._rounds.withdraw()
+        if feedback is None:
+            return None
         with self._lock:
-            scheduled = self._ledger.scheduled
-            part = scheduled.get(arrival, FeedbackSum()) + FeedbackSum.of(feedback)
+            part = self._ledger.due(arrival) + FeedbackSum.of(feedback)
             if arrival == self.round:
-                # Alone, it goes in as it is, so that no delay is the bare optimizer bit for bit.
                 self._end_round(part, feedback)
             else:
                 self._check_room()
-                self._end_round(scheduled.get(self.round, FeedbackSum()))
-                scheduled[arrival] = part
+                self._end_round(self._ledger.due(self.round))
+                self._ledger.scheduled[arrival] = part
         return loss
 
     def defer(self) -> Ticket:
@@ -144,17 +147,12 @@ class DelayedFeedback(Wrapping, Checkpointing):
         with self._lock:
             try:
                 self._check_room()
-                self.train()
-                query = {p: p.detach().clone() for _, p in members(self.param_groups)}
-                shifted, weight = self.inner.query.shifts, self.inner.weight()
-                weights = {param: weight if param in shifted else 1.0 for param in query}
-                asked = self.inner.scout_query(), self.inner.sample_query()
-                deferred = DeferredRound(query, weights, *asked)
+                question = self._rounds.pose()
             finally:
-                self.inner.query.restore()
-            ticket = Ticket(self.round, [point.clone() for point in query.values()])
-            self._end_round(self._ledger.scheduled.get(self.round, FeedbackSum()))
-            self._ledger.outstanding[ticket.round] = deferred
+                self._rounds.withdraw()
+            ticket = Ticket(self.round, [point.clone() for point in question.query.values()])
+            self._end_round(self._ledger.due(self.round))
+            self._ledger.outstanding[ticket.round] = question
             self._ranks.has_deferred = True
         return ticket
 
@@ -171,7 +169,7 @@ class DelayedFeedback(Wrapping, Checkpointing):
                 params = list(self._ledger.outstanding[round].query)
                 self._accept(round, read_gradients(feedback, params))
             elif threading.get_ident() == self._trainer[0]:
-                self._accept(round, self._evaluate(round, feedback))
+                self._accept(round, feedback)
             else:
                 self._queued[round] = feedback
 
@@ -186,14 +184,16 @@ class DelayedFeedback(Wrapping, Checkpointing):
         Deferred rounds that have not been delivered stay pending.
         """
         with self._lock:
-            self.inner.query.restore()
+            self._rounds.withdraw()
             self._run_queued()
             delivered = self._settled()
             for arrival in sorted({self.round, *self._ledger.scheduled}):
-                self._apply_due(
-                    arrival, self._ledger.scheduled.get(arrival, FeedbackSum()), delivered
-                )
+                total = _total(self._ledger.due(arrival), delivered)
+                self._rounds.apply(replace(total.arriving(arrival), ends_round=False))
+                self._ledger.strike_off(arrival, delivered)
                 delivered = {}
+
+    # These go to the wrapped optimizer as they are.
 
     def train(self) -> None:
         self.inner.train()
@@ -216,6 +216,8 @@ class DelayedFeedback(Wrapping, Checkpointing):
     def before_scaled_step(self) -> None:
         self.inner.before_scaled_step()
 
+    # The ledger.
+
     def _check_delay(self, delay: int) -> int:
         limit = self._limits.max_pending
         if integer(delay, "delay") > limit:
@@ -226,7 +228,7 @@ class DelayedFeedback(Wrapping, Checkpointing):
         ledger, limit = self._ledger, self._limits.max_pending
         if len(ledger.outstanding) <= len(self._queued):
             return  # known delays alone cannot exceed the limit
-        arriving = len(ledger.scheduled.get(self.round, FeedbackSum()).rounds) + len(self._queued)
+        arriving = len(ledger.due(self.round).rounds) + len(self._queued)
         if ledger.count_scheduled() + len(ledger.outstanding) - arriving >= limit:
             raise ValueError(
                 f"max_pending={limit} rounds are pending already; "
@@ -244,37 +246,24 @@ class DelayedFeedback(Wrapping, Checkpointing):
             )
         return round
 
-    def _evaluate(self, round: int, closure: Closure) -> dict[Tensor, Tensor]:
-        query = self._ledger.outstanding[round].query
-        with self.inner.query.visiting(query), torch.enable_grad():
-            closure()
-            grads = {param: param.grad for param in query if param.grad is not None}
-        if not grads:
-            raise ValueError("feedback is a closure that left no gradient; it must call backward()")
-        return grads
-
-    def _accept(self, round: int, grads: dict[Tensor, Tensor]) -> None:
-        self.inner.check_gradients(grads, [])
-        deferred = self._ledger.outstanding[round]
-        feedback = Feedback(grads, deferred.weights, round).split(deferred.sample_query)
-        if deferred.scout_query is not None:
-            own = self.inner.constrained_part(grads)
-            asked = ScoutQuery(round, deferred.scout_query.heading, own)
-            feedback = Feedback({}, {}, round, scout_queries=[asked])
+    def _accept(self, round: int, given: dict[Tensor, Tensor] | Closure) -> None:
+        feedback = self._rounds.answer(round, self._ledger.outstanding[round], given)
         self._ledger.delivered[round] = FeedbackSum.of(feedback)
         del self._ledger.outstanding[round]
 
     def _run_queued(self) -> None:
         for round in sorted(self._queued):
-            closure = self._queued.pop(round)  # if it raises, the round is outstanding again
-            self._accept(round, self._evaluate(round, closure))
+            self._accept(round, self._queued.pop(round))  # if it raises, it is outstanding again
 
     def _end_round(self, due: FeedbackSum, fresh: Feedback | None = None) -> None:
         """Apply `due` and all that was delivered. `fresh` is this round's own part of `due`."""
         self._trainer[0] = threading.get_ident()
         self._run_queued()
-        delivered = self._settled()
-        self.inner.finish_round(lambda: self._apply_due(self.round, due, delivered, fresh))
+        round, delivered = self.round, self._settled()
+        total = _total(due, delivered)
+        # Alone, it goes in as it is, so that no delay is the bare optimizer bit for bit.
+        self._rounds.apply(fresh if fresh and len(total.rounds) == 1 else total.arriving(round))
+        self._ledger.strike_off(round, delivered)
         self._note_step()
 
     def _settled(self) -> dict[int, FeedbackSum]:
@@ -295,27 +284,7 @@ class DelayedFeedback(Wrapping, Checkpointing):
             return dict(ledger.delivered)
         return ledger.settled_everywhere(self.param_groups, ranks.group)
 
-    def _apply_due(
-        self,
-        arrival: int,
-        due: FeedbackSum,
-        delivered: dict[int, FeedbackSum],
-        fresh: Feedback | None = None,
-    ) -> None:
-        # In order of the rounds played, so that the sum does not depend on the threads' timing.
-        part = sum((delivered[played] for played in sorted(delivered)), due)
-        if fresh is not None and len(part.rounds) == 1:
-            self.inner.apply(fresh)
-        elif part.grads or part.scout_queries or part.sample_queries:
-            delay = arrival + 1 - sum(part.rounds) / len(part.rounds)  # their mean
-            weights, since = dict.fromkeys(part.grads, 1.0), min(part.rounds)
-            feedback = Feedback(part.grads, weights, since, delay, [*part.scout_queries])
-            self.inner.apply(replace(feedback, sample_queries=[*part.sample_queries]))
-        else:
-            self.inner.apply_nothing()
-        for played in delivered:
-            self._ledger.delivered.pop(played, None)
-        self._ledger.scheduled.pop(arrival, None)
+    # Checkpoints.
 
     def save(self) -> Saved:
         with self._lock:
@@ -338,3 +307,8 @@ class DelayedFeedback(Wrapping, Checkpointing):
                 self._queued.clear()
 
         return commit
+
+
+def _total(due: FeedbackSum, delivered: dict[int, FeedbackSum]) -> FeedbackSum:
+    """In order of the rounds played, so that the sum does not depend on the threads' timing."""
+    return sum((delivered[played] for played in sorted(delivered)), due)
