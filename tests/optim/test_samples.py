@@ -327,3 +327,20 @@ def test_a_bad_or_idle_setting_is_named():
         tb.AutoBoost([start()], tb.Budget(1), subset_by=9, multilinear="auto")
     with pytest.warns(UserWarning, match="multilinear=False does nothing without subset_by"):
         tb.AutoBoost([start()], tb.Budget(1), multilinear=False)
+
+
+def test_a_late_closure_that_calls_train_leaves_the_next_sample_alone():
+    def run(calls_train):
+        x = start()
+        optimizer = tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(3), subset_by=60, seed=0))
+
+        def closure():
+            if calls_train:  # as an attached module does
+                optimizer.train()
+            backward(optimizer, x, soft_maximum)
+
+        for _ in range(20):
+            optimizer.deliver(optimizer.defer().round, closure)
+        return x
+
+    assert torch.equal(run(True), run(False))

@@ -31,7 +31,7 @@ def optimizer_attributes(state: State) -> State:
     for name, path in _DATACLASSES.items():
         if isinstance(state.get(name), dict):
             state[name] = current(path)(**state[name])
-    if "draws" not in state:  # a DelayedFeedback
+    if "draws" not in state or "roster" in state:  # a DelayedFeedback, or one of today's
         return state
     if "_memory" in state:
         state = _with_todays_memory(state)
@@ -41,11 +41,16 @@ def optimizer_attributes(state: State) -> State:
         for group in state["param_groups"]:
             if group.get("constraint") is not None:
                 group.setdefault("given_lr", 1.0)
-    gates, gradients = (
-        current("optim.gate_index.GateIndex"),
-        current("optim.gradients.OldGradients"),
-    )
-    return {"gates": gates(), "_old_gradients": gradients()} | state
+    state.setdefault("_old_gradients", current("optim.gradients.OldGradients")())
+    return _with_roster(state)
+
+
+def _with_roster(state: State) -> State:
+    """Up to 0.9 the optimizer held the parts of its roster itself."""
+    roster = current("optim.roster.Roster")(state["query"])
+    roster.memory, roster.last_sets = state.pop("memory"), state.pop("last_sets")
+    roster.owners = state.pop("gates", roster.owners)
+    return state | {"roster": roster}
 
 
 def callback_attributes(state: State) -> State:

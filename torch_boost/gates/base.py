@@ -1,5 +1,6 @@
 """What `Gate` and `LayerGates` share: a weight for each unit, drawn masks, and the chosen units."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,7 +14,6 @@ from .._support.messages import warn
 from .._support.torch_modes import is_captured
 from .._support.torch_private import ExtraStateFirst, MoveAware, hide_from_script, untraced
 from ..constraints.base import Constraint, check_constraint, projected
-from ..optim import gate_index
 from .choice import Snapshot, added, chosen, is_by_position
 from .counting import BatchCounter
 from .saved import GateState, mark_of_constraint
@@ -22,6 +22,7 @@ _RAREST = 0.1  # a rarer draw is weighted as if it had this chance, which bounds
 # Memory that was never written is told from loaded weights, which are in the set and not all 0.
 _LEAST_LOADED_SUM = 1e-3
 _LOADED_TOLERANCE = 1e-2  # enough for weights that were saved in half precision
+_LIVE: "weakref.WeakValueDictionary[int, Gating]" = weakref.WeakValueDictionary()
 
 
 class Gating(MoveAware, ExtraStateFirst):
@@ -47,7 +48,7 @@ class Gating(MoveAware, ExtraStateFirst):
         self.weight = nn.Parameter(torch.empty(n, device=device))
         self._is_open = torch.zeros(n, dtype=torch.bool, device="cpu")  # the choice, as a mask
         self.reset_parameters()
-        gate_index.register(self)
+        _LIVE[id(self)] = self
 
     def reset_parameters(self) -> None:
         """Start again, from the even point and with no batch counted."""
@@ -174,7 +175,7 @@ class Gating(MoveAware, ExtraStateFirst):
             cause = "AutoBoost has not stepped its parameters(), or did so before release 0.6"
         warn(f"a gate chooses by position, as it has learned nothing to choose by: {cause}")
 
-    # For the optimizer.
+    # For `GateOwner`.
 
     def host_parameters(self) -> list[Tensor]:
         """The model's, if the gate works inside a model that does not hold it."""
@@ -219,10 +220,15 @@ class Gating(MoveAware, ExtraStateFirst):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_legacy.gate_attributes(state))
-        gate_index.register(self)
+        _LIVE[id(self)] = self
 
 
 hide_from_script(Gating, "counter", "_chosen_from")
+
+
+def live_gates() -> list[Gating]:
+    gates = (reference() for reference in _LIVE.valuerefs())  # a copy, as a thread may add a gate
+    return [gate for gate in gates if gate is not None]
 
 
 def drawn_masks(chances: Tensor, inputs: Tensor, dim: int, *, balanced: bool = False) -> Tensor:

@@ -15,13 +15,12 @@ from .._support.stamps import Stamp
 from .._support.torch_modes import is_captured
 from .._support.torch_private import untraced
 from ..constraints.base import Constraint
-from ..optim.gate_index import live_gates
 from ..pruning.closing import cut_closed
 from ..pruning.copies import copy_sharing_weights
 from ..pruning.costs import Costs
 from ..pruning.cutting import find_blocks
 from ..pruning.running import Run, Runner, check_call
-from .base import Gating, drawn_masks
+from .base import Gating, drawn_masks, live_gates
 from .layers import (
     LayerInputs,
     count_weights,

@@ -8,18 +8,20 @@ from torch.optim.optimizer import ParamsT
 
 from .._support.arrays import LEAST_SQUARE, MOST_SQUARE, quotient
 from ..constraints import Constraint
-from .base import ProjectedOptimizer, Update
 from .draws import Draws
 from .feedback import Feedback
-from .groups import Group, as_rows, from_rows
-from .projection import Squares, StoredDuals, row_squares
+from .groups import Group, as_rows, from_rows, is_constrained
+from .own_groups import OwnGroups
+from .paper import PaperOptimizer
+from .projection import Squares, StoredDuals, projected_update, row_squares
+from .roster import Member, Update, Updates
 
 # A gradient's part along a tight constraint's normal cannot move x, so it is left out of the sum,
 # all but this share. Keeping a share keeps the regret bound when the constraint loosens again.
 _NORMAL_SHARE = 1e-3
 
 
-class BoostedAscent(ProjectedOptimizer):
+class BoostedAscent(OwnGroups, PaperOptimizer):
     """x ← project(x + η·w·∇f(z·x)), with z drawn so that this ascends the surrogate of f.
 
     Gradients must be taken at z·x: call `train()` before the forward pass, pass a closure to
@@ -73,43 +75,19 @@ class BoostedAscent(ProjectedOptimizer):
         switches = {"adaptive": bool(adaptive), "boost": bool(boost), "maximize": bool(maximize)}
         self._start_groups(params, constraint, lr, dim=dim, **switches)
 
-    def _update(self, feedback: Feedback) -> None:
-        updates = {
-            param: self._ascend(group, param, feedback)
-            for group, param in self.members()
-            if param in feedback.grads and float(group["lr"]) > 0
+    def _ascend(self, members: list[Member], feedback: Feedback) -> Updates:
+        """Unconstrained parameters are stepped too."""
+        free = [
+            self.roster.member(group, param)
+            for group in self.param_groups
+            if not is_constrained(group)
+            for param in group["params"]
+        ]
+        return {
+            member.param: _step(member, feedback)
+            for member in members + free
+            if member.param in feedback.grads and float(member.group["lr"]) > 0
         }
-        self._commit(updates)
-
-    def _ascend(self, group: Group, param: Tensor, feedback: Feedback) -> Update:
-        x = self._precise(param)
-        grad = feedback.grads[param].detach().to_dense().to(x)
-        weight = feedback.weights.get(param, 1.0) * (1 if group["maximize"] else -1)
-        if group["adaptive"]:
-            return self._adaptive_step(group, param, x, grad, weight, feedback.delay)
-        return self._project(group, param, torch.add(x, grad, alpha=float(group["lr"]) * weight))
-
-    def _adaptive_step(
-        self, group: Group, param: Tensor, x: Tensor, grad: Tensor, weight: float, delay: float
-    ) -> Update:
-        """AdaGrad-norm for each row: η = lr·diameter / norm, where norm = √Σ‖weight·g‖²."""
-        constraint, before, rows = group["constraint"], self._entries(param), as_rows(group, x)
-        g = as_rows(group, grad).reshape(-1, rows.shape[-1] if rows.ndim else 1)
-        # Late feedback costs `delay` times the regret, hence the paper's 1/√(Σ delays).
-        scale = abs(weight) * math.sqrt(delay)
-        norm = scale * _lengths(constraint, g, before.get("duals"))
-        if "norm" in before:
-            norm = norm.hypot(before["norm"].to(norm))
-
-        diameter = 1.0 if constraint is None else constraint.extent(g.shape[1]).length
-        stride = torch.full_like(norm, float(group["lr"]) * weight * diameter)
-        rates = quotient(stride, norm).to(x).nan_to_num()
-        y = rows.reshape(g.shape).addcmul(g, rates[:, None])
-        point, entries = self._project(group, param, from_rows(group, y.reshape(rows.shape), x))
-
-        if "norm" not in before:  # only now is it known what the first gradient pressed on
-            norm = scale * _lengths(constraint, g, entries.get("duals"))
-        return Update(point, entries | {"norm": norm})
 
     def _complete(self, group: Group) -> None:
         super()._complete(group)
@@ -118,6 +96,37 @@ class BoostedAscent(ProjectedOptimizer):
                 "a boosted group has no constraint: pass one, such as Budget(k) or Box(). "
                 "For a network's ordinary weights, use AutoBoost(others=...) or Boosted"
             )
+
+
+def _step(member: Member, feedback: Feedback) -> Update:
+    group, x = member.group, member.iterate()
+    grad = feedback.grads[member.param].detach().to_dense().to(x)
+    weight = feedback.weights.get(member.param, 1.0) * (1 if group["maximize"] else -1)
+    if group["adaptive"]:
+        return _adaptive_step(member, x, grad, weight, feedback.delay)
+    return projected_update(member, torch.add(x, grad, alpha=float(group["lr"]) * weight))
+
+
+def _adaptive_step(member: Member, x: Tensor, grad: Tensor, weight: float, delay: float) -> Update:
+    """AdaGrad-norm for each row: η = lr·diameter / norm, where norm = √Σ‖weight·g‖²."""
+    group, before = member.group, member.entries
+    constraint, rows = group["constraint"], as_rows(group, x)
+    g = as_rows(group, grad).reshape(-1, rows.shape[-1] if rows.ndim else 1)
+    # Late feedback costs `delay` times the regret, hence the paper's 1/√(Σ delays).
+    scale = abs(weight) * math.sqrt(delay)
+    norm = scale * _lengths(constraint, g, before.get("duals"))
+    if "norm" in before:
+        norm = norm.hypot(before["norm"].to(norm))
+
+    diameter = 1.0 if constraint is None else constraint.extent(g.shape[1]).length
+    stride = torch.full_like(norm, float(group["lr"]) * weight * diameter)
+    rates = quotient(stride, norm).to(x).nan_to_num()
+    y = rows.reshape(g.shape).addcmul(g, rates[:, None])
+    point, entries = projected_update(member, from_rows(group, y.reshape(rows.shape), x))
+
+    if "norm" not in before:  # only now is it known what the first gradient pressed on
+        norm = scale * _lengths(constraint, g, entries.get("duals"))
+    return Update(point, entries | {"norm": norm})
 
 
 def _lengths(constraint: Constraint | None, g: Tensor, duals: StoredDuals) -> Tensor:

@@ -18,6 +18,7 @@ from .._support.torch_private import (
     untraced,
 )
 from .buffers import BufferGuard
+from .groups import Group, constrained_params
 from .query import QueryPoint
 
 Arguments = tuple[Any, ...]
@@ -27,12 +28,12 @@ Keywords = dict[str, Any]
 class Querying(Protocol):
     """What an attachment needs of an optimizer."""
 
+    param_groups: list[Group]
     query: QueryPoint
     visits_iterate: bool
 
     def train(self) -> None: ...
     def eval(self) -> None: ...
-    def constrained(self) -> list[Tensor]: ...
 
 
 class Attachment:
@@ -71,7 +72,8 @@ class Attachment:
         optimizer = self._optimizer()
         if optimizer is None:
             return {}
-        return {param: self._query.iterate(param) for param in optimizer.constrained()}
+        params = constrained_params(optimizer.param_groups)
+        return {param: self._query.iterate(param) for param in params}
 
     def show_iterate(self) -> None:
         """Put the iterate and the module's own buffers back."""
@@ -81,7 +83,7 @@ class Attachment:
     def enter_eval_mode(self) -> None:
         self.show_iterate()
         optimizer = self._optimizer()
-        if optimizer is not None and not self._query.is_superseded(optimizer.constrained()):
+        if optimizer is not None and not self._is_superseded(optimizer):
             optimizer.eval()
 
     def __enter__(self) -> "Attachment":
@@ -111,6 +113,9 @@ class Attachment:
             # A module copied without its optimizer thus ends up with the iterate and idle hooks.
             weakref.finalize(optimizer, query.restore).atexit = False
 
+    def _is_superseded(self, optimizer: Querying) -> bool:
+        return self._query.is_superseded(constrained_params(optimizer.param_groups))
+
     # Pickles of an attached module name these hooks, so they must keep their names.
 
     def _restore(self, *args: object) -> None:
@@ -118,7 +123,7 @@ class Attachment:
 
     def _shift(self, module: nn.Module) -> None:
         optimizer = self._optimizer()
-        if optimizer is None or self._query.is_superseded(optimizer.constrained()):
+        if optimizer is None or self._is_superseded(optimizer):
             return
         if self._shifts:
             optimizer.train()

@@ -13,21 +13,23 @@ from .._support.arrays import is_half
 from .._support.torch_private import step_without_hooks, untraced
 from ..constraints import Box, Budget, Constraint, Partition
 from ..constraints.builtin import BuiltIn
-from . import checkpoint
-from .base import Entries, ProjectedOptimizer
+from .admission import admit
 from .checkpoint import Saved
 from .draws import Draws
 from .feedback import Closure, Feedback, Loss
-from .gate_index import counted_once
-from .groups import Group
+from .groups import Group, params_of
+from .paper import PaperOptimizer
 from .precision import standing_in
+from .projection import projected_update
 from .query import write
+from .roster import Entries, Member, Updates, boosted
 from .wrapping import Wrapping, check_plain, gradients_set, needs_closure, set_gradients
 
 StandIns = dict[Tensor, Tensor]  # the float32 copy of each half-precision parameter
+Source = Feedback | Callable[[StandIns], Loss]  # gradients, or a function that evaluates them
 
 
-class Boosted(Wrapping, ProjectedOptimizer):
+class Boosted(Wrapping, PaperOptimizer):
     """Give `optimizer` gradients of the surrogate, and project after each of its steps.
 
     The guarantee needs a base method with a regret bound under Euclidean projection. SGD without
@@ -72,7 +74,7 @@ class Boosted(Wrapping, ProjectedOptimizer):
     def _adopt(self, groups: list[Group]) -> None:
         """Admit the base optimizer's groups, and give them the settings that they lack."""
         settings = {"constraint": self._default_constraint, "dim": self._default_dim, "boost": True}
-        self._admit([{**settings, **group} for group in groups])
+        admit(self.roster, [{**settings, **group} for group in groups], self.param_groups)
         for group in groups:
             group.update({**settings, **group})
 
@@ -88,10 +90,11 @@ class Boosted(Wrapping, ProjectedOptimizer):
         """For L-BFGS and its like: every trial point is shrunk by the same z."""
         if closure is None:
             raise ValueError(f"{type(self.inner).__name__} needs step(closure)")
-        closure, losses = counted_once(closure, self.own_gates()), []
+        losses: list[Loss] = []
 
         def evaluate() -> tuple[Loss, Feedback | None]:
-            loss, feedback = self.collect(closure)
+            with self.roster.owners.repeating(bool(losses)):
+                loss, feedback = self.collect(closure)
             losses.append(loss)
             return loss, feedback
 
@@ -106,56 +109,41 @@ class Boosted(Wrapping, ProjectedOptimizer):
             loss, feedback = evaluate()
         set_gradients(self.param_groups, _for_stand_ins(feedback, masters))
         # A line search needs the function whose gradient is w·∇f(z·x).
-        return loss * self.draws.weight / self.draws.shrink() if self.targets() else loss
+        is_shrunk = bool(boosted(self.roster.members(self.param_groups)))
+        return loss * self.draws.weight / self.draws.shrink() if is_shrunk else loss
 
-    def _update(self, feedback: Feedback) -> None:
+    def _ascend(self, members: list[Member], feedback: Feedback) -> Updates:
+        source: Source = feedback
+        moving = [member for member in members if member.param in feedback.grads]
         if self.needs_closure and feedback.closure is not None:
-            self._step_and_project(self.constrained(), partial(self._reevaluate, feedback.closure))
-        elif feedback.has_arrived:
-            self._step_and_project([p for p in self.constrained() if p in feedback.grads], feedback)
+            source, moving = partial(self._reevaluate, feedback.closure), members
+        with self._undone_on_error(members, everything=callable(source)):
+            points = self._step_inner(moving, source)
+            return {each.param: projected_update(each, points[each.param]) for each in moving}
 
-    def _initialise(self, feedback: Feedback) -> None:
-        self._step_inner(self.constrained(), feedback)
+    def _create_state(self, feedback: Feedback) -> None:
+        self._step_inner(self.roster.members(self.param_groups), feedback)
 
-    def _step_inner(
-        self, moving: list[Tensor], source: Feedback | Callable[[StandIns], Loss]
-    ) -> dict[Tensor, Tensor]:
+    def _step_inner(self, moving: list[Member], source: Source) -> dict[Tensor, Tensor]:
         """Step on feedback, or on a function that evaluates it; return the new points.
 
         The step hooks have run for our own step already.
         """
-        masters = self._masters(moving)
+        masters = _masters(moving)
         with standing_in(self.inner, masters):
             if callable(source):
                 step_without_hooks(self.inner, partial(source, masters))
             else:
                 with gradients_set(self.param_groups, _for_stand_ins(source, masters)):
                     step_without_hooks(self.inner)
-        return {param: masters.get(param, param).detach().clone() for param in moving}
-
-    def _masters(self, params: list[Tensor]) -> StandIns:
-        """The float32 copies that the base optimizer sees of half-precision parameters."""
-        return {param: self._precise(param).requires_grad_() for param in filter(is_half, params)}
-
-    def _step_and_project(
-        self, moving: list[Tensor], source: Feedback | Callable[[StandIns], Loss]
-    ) -> None:
-        with self._undone_on_error(everything=callable(source)):
-            stepped = self._step_inner(moving, source)
-            updates = {
-                param: self._project(group, param, stepped[param])
-                for group, param in self.members(self._constrained_groups())
-                if param in stepped
-            }
-            self._commit(updates)
+        return {m.param: masters.get(m.param, m.param).detach().clone() for m in moving}
 
     @contextmanager
-    def _undone_on_error(self, everything: bool) -> Iterator[None]:
+    def _undone_on_error(self, members: list[Member], everything: bool) -> Iterator[None]:
         """The base step comes before the projection, which may fail."""
-        constraints = [group["constraint"] for group, _ in self.members(self._constrained_groups())]
         # Copying a whole network at each step is only worth it where a solver is involved.
-        everything = everything or any(map(_can_fail, constraints))
-        params = self._params() if everything else self.constrained()
+        everything = everything or any(_can_fail(each.group["constraint"]) for each in members)
+        params = params_of(self.param_groups) if everything else [each.param for each in members]
         saved = {p: (p.detach().clone(), _copy_state(self.state.get(p, {}))) for p in params}
         try:
             yield
@@ -167,8 +155,8 @@ class Boosted(Wrapping, ProjectedOptimizer):
                     del self.state[param]
             raise
 
-    def save(self) -> Saved:
-        return checkpoint.save_run(self, dict(self.inner.state_dict()))
+    def _save_groups(self) -> Saved:
+        return dict(self.inner.state_dict())
 
     def _load_groups(self, state: Saved) -> None:
         present = [
@@ -176,10 +164,15 @@ class Boosted(Wrapping, ProjectedOptimizer):
             for group in self.param_groups
         ]
         # Without the float32 stand-ins, torch would round their state to half precision.
-        with standing_in(self.inner, self._masters(self.constrained())):
+        with standing_in(self.inner, _masters(self.roster.members(self.param_groups))):
             self.inner.load_state_dict(copy.deepcopy(state))
         for group, settings in zip(self.param_groups, present):
             group.update({**settings, **group, "constraint": settings.get("constraint")})
+
+
+def _masters(members: list[Member]) -> StandIns:
+    """The float32 copies that the base optimizer sees of half-precision parameters."""
+    return {each.param: each.iterate().requires_grad_() for each in members if is_half(each.param)}
 
 
 def _for_stand_ins(feedback: Feedback, masters: StandIns) -> Feedback:

@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +15,6 @@ from torch import Tensor
 
 from .. import _legacy
 from .._support.arrays import to_numpy, working_dtype
-from .._support.messages import warn
 from .._support.torch_private import (
     ScalerAware,
     load_between_hooks,
@@ -24,29 +23,15 @@ from .._support.torch_private import (
     without_hooks,
 )
 from .checkpoint_copy import packed, unpacked
-from .gate_index import TrainableGate
-from .groups import Group, members
-from .query import QueryPoint, Target
-from .query import write as write_values
+from .groups import Group, by_index, by_param, params_of
+from .query import write
+from .roster import Roster
 
 KEY = "torch_boost"
 VERSION = 6
 Saved = dict[str, Any]
 Commit = Callable[[], None]  # installs a checkpoint that has been read and checked
-T = TypeVar("T")
 _SHAPED_LIKE_PARAM = ("master", "sample", "point")
-
-
-class Running(Protocol):
-    """What `save_run` and `prepare_run` need of an optimizer."""
-
-    param_groups: list[Group]
-    query: QueryPoint
-    memory: dict[Tensor, Saved]
-
-    def own_gates(self) -> list[TrainableGate]: ...
-    def records(self) -> dict[str, Any]: ...
-    def targets(self) -> dict[Tensor, Target]: ...
 
 
 class Checkpointing(ScalerAware):
@@ -76,7 +61,7 @@ class Checkpointing(ScalerAware):
     def _save_with_version(self) -> Saved:
         state = self.save()
         state[KEY].update(version=VERSION, kind=self.kind)
-        first = next((param for _, param in members(self.param_groups)), torch.empty(0))
+        first = next(iter(params_of(self.param_groups)), torch.empty(0))
         state[KEY], state["param_groups"][0][KEY] = packed(state[KEY], first)
         return state
 
@@ -137,21 +122,17 @@ def load_groups(groups: list[Group], saved_groups: list[Group]) -> None:
         group.update(saved, params=group["params"], constraint=group["constraint"])
 
 
-def save_run(optimizer: Running, state: Saved) -> Saved:
+def save_run(groups: list[Group], roster: Roster, records: Saved, state: Saved) -> Saved:
     """Add our entry to the `state` and `param_groups` of a torch checkpoint."""
-    groups, query = optimizer.param_groups, optimizer.query
-    plain = [_plain_group(group) for group in state["param_groups"]]
-    gates: dict[Tensor, Saved] = {
-        gate.weight: {"weight": query.iterate(gate.weight).clone(), "extra": gate.get_extra_state()}
-        for gate in optimizer.own_gates()
-    }
+    plain, query = [_plain_group(group) for group in state["param_groups"]], roster.query
+    owned = {p: owner.save(query.iterate(p)) for p, owner in roster.owners.by_param().items()}
     own = {
         "shapes": _shapes(groups),
-        "gates": by_index(groups, gates),
-        "memory": tree_map_only(np.ndarray, torch.from_numpy, by_index(groups, optimizer.memory)),
+        "gates": by_index(groups, owned),
+        "memory": tree_map_only(np.ndarray, torch.from_numpy, by_index(groups, roster.memory)),
         "queried": by_index(groups, dict.fromkeys(query.queried, True)),
         "iterates": by_index(groups, {p: query.iterate(p).clone() for p in query.shifts}),
-        **{name: dataclasses.asdict(record) for name, record in optimizer.records().items()},
+        **{name: dataclasses.asdict(record) for name, record in records.items()},
     }
     return {**state, "param_groups": plain, KEY: own}
 
@@ -165,54 +146,38 @@ def _plain_group(group: Group) -> Group:
     }
 
 
-def prepare_run(optimizer: Running, state: Saved, load: Callable[[Saved], None]) -> Commit:
-    """The reverse of `save_run`, with `load` for torch's part."""
-    own, groups = state[KEY], optimizer.param_groups
-    records = [(held, type(held)(**own[name])) for name, held in optimizer.records().items()]
-    queried = by_param(groups, own["queried"])
-    iterates = {p: load_like(x, p) for p, x in by_param(groups, own["iterates"]).items()}
-    memory = {p: _load_entries(saved, p) for p, saved in by_param(groups, own["memory"]).items()}
-    saved_gates = by_param(groups, own["gates"])
-    gates = [gate for gate in optimizer.own_gates() if gate.weight in saved_gates]
-    gate_loads = [_prepare_gate(gate, saved_gates[gate.weight]) for gate in gates]
-    torch_part = {name: state[name] for name in {"state", "param_groups", *state} - {KEY}}
+class SavedRun:
+    """The reverse of `save_run`. It reads and checks all, and changes nothing until `install`."""
 
-    def commit() -> None:
-        load(torch_part)
-        optimizer.query.end_round()
-        for held, saved in records:
+    def __init__(self, groups: list[Group], roster: Roster, records: Saved, state: Saved) -> None:
+        own, owners = state[KEY], roster.owners.by_param()
+        self._roster = roster
+        self._records: list[tuple[object, object]] = [
+            (held, type(held)(**own[name])) for name, held in records.items()
+        ]
+        self._queried = by_param(groups, own["queried"])
+        self._iterates = {p: load_like(x, p) for p, x in by_param(groups, own["iterates"]).items()}
+        self._memory = {p: _load_entries(e, p) for p, e in by_param(groups, own["memory"]).items()}
+        owned = by_param(groups, own["gates"])
+        self._owners_loads = [owners[p].prepare_load(owned[p]) for p in owners if p in owned]
+        self.torch_part = {name: state[name] for name in {"state", "param_groups", *state} - {KEY}}
+
+    def install(self, shift: Callable[[], None]) -> None:
+        """`shift` puts the query point of the loaded run in the parameters."""
+        query, memory = self._roster.query, self._roster.memory
+        query.end_round()
+        for held, saved in self._records:
             vars(held).update(vars(saved))
-        optimizer.memory.clear()
-        optimizer.memory.update(memory)
-        for load_gate in gate_loads:
-            load_gate()
+        memory.clear()
+        memory.update(self._memory)
+        for load in self._owners_loads:
+            load()
         # Saved in mid-step: the model's own checkpoint may hold z·x, so the iterate is here.
-        for param, iterate in iterates.items():
-            write_values(param, iterate)
-        if iterates:
-            optimizer.query.shift(optimizer.targets())
-        optimizer.query.queried.update(queried)
-
-    return commit
-
-
-def _prepare_gate(gate: TrainableGate, saved: Saved) -> Commit:
-    """A trainer may save no gates, as beside PEFT. So one that has not started is resumed here."""
-    weight, extra = load_like(saved["weight"], gate.weight), saved["extra"]
-    gate.check_extra_state(extra)
-    batches = int(extra[0])
-    if gate.batches not in (0, batches):
-        warn(
-            f"a gate has had {gate.batches} batches, but the optimizer's state_dict is from batch "
-            f"{batches}; load the gate's own too, or first call its reset_parameters()"
-        )
-
-    def commit() -> None:
-        if gate.batches == 0 < batches:
-            write_values(gate.weight, weight)
-            gate.set_extra_state(extra)
-
-    return commit
+        for param, iterate in self._iterates.items():
+            write(param, iterate)
+        if self._iterates:
+            shift()
+        query.queried.update(self._queried)
 
 
 def _load_entries(saved: Saved, param: Tensor) -> Saved:
@@ -244,12 +209,3 @@ def _copied_to(saved: Tensor, param: Tensor) -> Tensor:
 
 def _shapes(groups: list[Group]) -> list[list[list[int]]]:
     return [[list(param.shape) for param in group["params"]] for group in groups]
-
-
-def by_index(groups: list[Group], values: dict[Tensor, T]) -> dict[int, T]:
-    return {i: values[param] for i, (_, param) in enumerate(members(groups)) if param in values}
-
-
-def by_param(groups: list[Group], values: dict[int, T]) -> dict[Tensor, T]:
-    params = [param for _, param in members(groups)]
-    return {params[index]: value for index, value in values.items()}

@@ -77,16 +77,20 @@ class Question:
     query: dict[Tensor, Tensor] = field(default_factory=dict)
 
     def answered(
-        self, round: int, grads: dict[Tensor, Tensor], constrained: Collection[Tensor]
+        self,
+        round: int,
+        grads: dict[Tensor, Tensor],
+        constrained: Collection[Tensor],
+        closure: Closure | None = None,
     ) -> Feedback:
         """Give each gradient to whoever asked for it."""
         if self.scout_query is not None:  # the other parameters skip the scout's rounds
             own = {param: grads[param] for param in constrained if param in grads}
             return Feedback(round, scout_queries=(replace(self.scout_query, grads=own),))
         if self.sample_query is None:
-            return Feedback(round, grads, self.weights)
+            return Feedback(round, grads, self.weights, closure=closure)
         shares = self.sample_query.shares
         sampled = {param: grad for param, grad in grads.items() if param in shares}
         rest = {param: grad for param, grad in grads.items() if param not in shares}
         answer = replace(self.sample_query, grads=sampled)
-        return Feedback(round, rest, self.weights, sample_queries=(answer,))
+        return Feedback(round, rest, self.weights, sample_queries=(answer,), closure=closure)

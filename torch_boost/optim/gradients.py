@@ -1,24 +1,21 @@
-"""A round's gradients: their mean over samples, and checks that they are fit to be applied."""
+"""Read a round's gradients from `.grad`, and check that they are fit to be applied."""
 
 import math
-import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils.hooks import unserializable_hook
-from torch.utils.weak import TensorWeakRef
 
 from .._support import distributed
-from .._support.arrays import working_dtype
 from .._support.distributed import ProcessGroup
 from .._support.messages import warn
 from .._support.stamps import Stamp
-from .._support.torch_private import untraced
-from .feedback import Loss
+from .groups import Group, by_index, constrained_params, is_frozen, params_of
+from .replicas import unreduced_groups
+from .roster import Member, Roster, boosted
 
+Gradients = dict[Tensor, Tensor]
 _BACKWARD_SIGN = 0.05  # a gradient looks backwards if it rises by less than this share of its fall
 
 
@@ -53,92 +50,56 @@ class OldGradients:
         return param not in self._stamps or not self._stamps[param].matches(grad)
 
 
-class GradientWatch:
-    """Notices a backward pass into a parameter that does not hold the query point."""
-
-    def __init__(self) -> None:
-        self.shifted: set[Tensor] = set()
-        self.is_paused = False
-        self._off_query: dict[Tensor, Stamp] = {}  # the gradients that such a pass has left
-        self._watched: set[Tensor] = set()
-
-    def watch(self, param: Tensor) -> None:
-        if param.requires_grad and param not in self._watched:
-            self._watched.add(param)
-            before = partial(_before_backward, weakref.ref(self), TensorWeakRef(param))
-            after = partial(_after_backward, weakref.ref(self))
-            for hook in (
-                param.register_hook(unserializable_hook(before)),
-                param.register_post_accumulate_grad_hook(after),
-            ):
-                weakref.finalize(self, hook.remove)
-
-    def enter(self, param: Tensor) -> None:
-        """`param` now holds the query point."""
-        self.shifted.add(param)
-        self.drop_if_cleared(param)
-        if param in self._off_query and param.grad is not None:  # DDP may have rewritten it since
-            self._off_query[param] = Stamp.of(param.grad)
-
-    def is_off_query(self, param: Tensor) -> bool:
-        """Whether `.grad` still holds what such a pass left, and has not been replaced since."""
-        if param not in self._off_query or param.grad is None:
-            return False
-        return param not in self.shifted or self._off_query[param].matches(param.grad)
-
-    def forget(self) -> None:
-        self._off_query.clear()
-
-    def drop_if_cleared(self, param: Tensor) -> None:
-        if param in self._off_query and (param.grad is None or not param.grad.to_dense().any()):
-            del self._off_query[param]
-
-    def note(self, param: Tensor) -> None:
-        """A backward pass has added to `param.grad`."""
-        if param.grad is not None and (param not in self.shifted or param in self._off_query):
-            self._off_query[param] = Stamp(TensorWeakRef(param.grad), None)
+def require_query_point(
+    groups: list[Group], members: list[Member], targets: Collection[Tensor]
+) -> None:
+    """Refuse a gradient from elsewhere, for a parameter that is boosted or has a target."""
+    for member in members:
+        param = member.param
+        is_checked = member.group.get("boost", True) or param in targets
+        has_gradient = param.grad is not None and not member.is_frozen
+        if is_checked and has_gradient and not member.query.gradient_is_at_query(param):
+            (index,) = by_index(groups, {param: None})
+            raise RuntimeError(
+                f"the gradient of parameter {index} was not taken at the query point. "
+                "Call opt.train() before the forward pass, or pass a closure to "
+                "opt.step(closure), or call opt.attach(module) once and keep the module out "
+                "of eval mode. Under Lightning, add torch_boost.lightning.BoostCallback"
+            )
 
 
-@untraced
-def _before_backward(owner: weakref.ref[GradientWatch], watched: TensorWeakRef, _: Tensor) -> None:
-    watch, param = owner(), watched()
-    if watch is not None and param is not None and not watch.is_paused:
-        watch.drop_if_cleared(param)
+def checked_gradients(groups: list[Group], roster: Roster) -> Gradients:
+    """The finite gradients of all parameters, averaged over the ranks where nothing else does."""
+    grads = {p: p.grad for p in params_of(groups) if p.grad is not None and not is_frozen(p)}
+    ranks = unreduced_groups(groups, roster) if distributed.has_other_ranks() else []
+    if ranks:
+        for param in constrained_params(groups):
+            if param in grads:
+                grads[param] = distributed.mean(grads[param].to_dense(), ranks)
+    require_finite(groups, grads, ranks)
+    return grads
 
 
-@untraced
-def _after_backward(owner: weakref.ref[GradientWatch], param: Tensor) -> None:
-    watch = owner()
-    if watch is not None and not watch.is_paused:
-        watch.note(param)
+def require_finite(groups: list[Group], grads: Gradients, ranks: list[ProcessGroup]) -> None:
+    if not _sums_are_finite(grads.values()):
+        _refuse_non_finite(by_index(groups, grads), ranks)
+    elif ranks:
+        _refuse_non_finite({}, ranks)  # another rank may have found some
 
 
-def average(
-    sample: Callable[[int], Loss], count: int, params: list[Tensor], carried: dict[Tensor, Tensor]
-) -> Loss:
-    """Leave the mean gradient of `count` samples in `.grad`; return the mean loss.
+def dry_run_gradients(groups: list[Group]) -> Gradients:
+    """`torch.distributed.checkpoint` steps once at lr 0 on zero gradients, to create state.
 
-    Each sample starts from `carried`, the batches that a trainer ran outside the closure.
+    Returns those, or none if this step is a real one.
     """
-    losses = []
-    totals: dict[Tensor, Tensor] = {}
-    for stratum in range(count):
-        for param in params:
-            param.grad = carried[param].clone() if param in carried else None
-        losses.append(sample(stratum))
-        for param in params:
-            if param.grad is not None:
-                share = param.grad.detach().to(working_dtype(param)) / count
-                totals[param] = totals[param] + share if param in totals else share
-    for param, total in totals.items():
-        param.grad = total.to(param.dtype)
-    if all(isinstance(loss, Tensor | int | float) for loss in losses):
-        with torch.no_grad():
-            return sum(losses) / count
-    return losses[-1]
+    if any(group.get("lr", 1) != 0 for group in groups):
+        return {}
+    grads = {param: param.grad for param in params_of(groups) if param.grad is not None}
+    is_real = any(distributed.local_part(grad).to_dense().any() for grad in grads.values())
+    return {} if is_real else grads
 
 
-def sums_are_finite(grads: Iterable[Tensor]) -> bool:
+def _sums_are_finite(grads: Iterable[Tensor]) -> bool:
     """The quick test, with one read from each device. A sum may also fail it by overflow."""
     totals: dict[torch.device, Tensor] = {}
     for grad in map(distributed.local_part, grads):
@@ -147,7 +108,7 @@ def sums_are_finite(grads: Iterable[Tensor]) -> bool:
     return all(math.isfinite(abs(total.item())) for total in totals.values())
 
 
-def refuse_non_finite(grads: dict[int, Tensor], ranks: list[ProcessGroup]) -> None:
+def _refuse_non_finite(grads: dict[int, Tensor], ranks: list[ProcessGroup]) -> None:
     """Raise for NaN or inf in these numbered gradients, also on another rank of those groups."""
     cause = None
     for index, grad in grads.items():
@@ -165,8 +126,13 @@ def refuse_non_finite(grads: dict[int, Tensor], ranks: list[ProcessGroup]) -> No
         )
 
 
-def warn_of_wrong_sign(ascents: list[Tensor]) -> bool:
+def warn_of_wrong_sign(members: list[Member], grads: Gradients) -> bool:
     """A monotone utility has no negative partial derivative; noise gives only some."""
+    ascents = [
+        grads[member.param] if member.group.get("maximize") else -grads[member.param]
+        for member in boosted(members)
+        if member.param in grads
+    ]
     dense = [ascent.to_dense() for ascent in ascents if ascent.numel()]
     units = [g / g.abs().max() for g in dense]
     are_backwards = [g.clamp_min(0).mean() < -_BACKWARD_SIGN * g.clamp_max(0).mean() for g in units]

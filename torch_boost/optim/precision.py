@@ -7,13 +7,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._support.arrays import is_half
-
 
 def widened(values: Tensor, master: Tensor | None) -> Tensor:
-    """`values` in at least float32, with the digits of `master` wherever they still match it."""
-    if not is_half(values):
-        return values
+    """Half-precision `values` in float32, with the digits of `master` where they still match."""
     if master is None:
         return values.float()
     master = master.to(values.device)

@@ -8,9 +8,11 @@ from torch import Tensor
 from .._support.arrays import Array, like
 from .._support.inputs import as_tensor
 from ..constraints import Constraint, WarmStart
-from ..constraints.base import extreme_point
+from ..constraints.base import extreme_point, projected
 from ..constraints.builtin import BuiltIn
 from ..constraints.interfaces import Duals, OnDevice, squares_with_nothing_tight
+from .groups import Group, as_rows, from_rows, is_constrained
+from .roster import Member, Update
 
 # As an optimizer keeps them: an array from the CPU's routines, or a tensor from a device's.
 StoredDuals = Array | Tensor | None
@@ -59,6 +61,36 @@ def project_rows(
 def is_inside(constraint: Constraint, rows: Tensor) -> bool:
     size = min(constraint.extent(rows.shape[-1]).length, 1)
     return constraint.contains(rows, atol=_INSIDE * size)
+
+
+def projected_update(member: Member, y: Tensor) -> Update:
+    """The update that takes the parameter to the projection of `y`."""
+    group, entries = member.group, member.entries
+    if not is_constrained(group):
+        return Update(y, dict(entries))
+    x, duals = project_rows(group["constraint"], as_rows(group, y), entries.get("duals"))
+    return Update(from_rows(group, x, y), entries | {"duals": duals})
+
+
+def projected_if_outside(group: Group, x: Tensor) -> Tensor:
+    """A feasible `x` is returned itself, so that it stays bit for bit."""
+    constraint, rows = group["constraint"], as_rows(group, x)
+    if is_inside(constraint, rows):
+        return x
+    if not x.isfinite().all():
+        raise ValueError("a constrained parameter holds NaN or inf")
+    return from_rows(group, projected(constraint, rows), x)
+
+
+def anchor_of(group: Group, model: Tensor, monotone: bool) -> Tensor | None:
+    """The point, shaped like `model`, that a parameter shrinks towards; None for 0."""
+    if monotone:
+        return None
+    rows = as_rows(group, model.detach())
+    point = group["constraint"].least_point(rows.shape[-1])
+    if not point.any():
+        return None
+    return from_rows(group, like(torch.from_numpy(point), model).expand(rows.shape), model)
 
 
 def extreme_rows(constraint: Constraint, g: Tensor) -> Tensor:

@@ -1,18 +1,20 @@
-"""The one mechanism that puts the query point in the parameters and takes it out again."""
+"""Put the query point in the parameters, notice gradients from elsewhere, and take it out again."""
 
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
+from torch.utils.hooks import unserializable_hook
+from torch.utils.weak import TensorWeakRef, WeakIdKeyDictionary
 
-from .._support.torch_private import version_of
-from .feedback import Closure
-from .gradients import GradientWatch
+from .._support.stamps import Stamp
+from .._support.torch_private import untraced, version_of
+from .feedback import Closure, Question
 
 # The query point that last moved each parameter. A newer optimizer takes over from an older one.
 _OWNERS = WeakIdKeyDictionary()
@@ -29,6 +31,13 @@ class Target(NamedTuple):
         if self.anchor is None:
             return torch.mul(x, self.factor, out=out)
         return torch.lerp(self.anchor, x, self.factor, out=out)
+
+
+class RoundPlan(NamedTuple):
+    """Where a round takes its gradients, and what they are for."""
+
+    targets: dict[Tensor, Target]
+    question: Question
 
 
 @dataclass
@@ -50,6 +59,7 @@ class QueryPoint:
         self.queried: set[Tensor] = set()  # shifted at some time in this round
         self.gradient_watch = GradientWatch()
         self.modules: weakref.WeakSet[torch.nn.Module] = weakref.WeakSet()  # those attached
+        self.plan: RoundPlan | None = None  # the latest, until the iterates move
         self._pinned: dict[Tensor, Target] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,6 +71,7 @@ class QueryPoint:
         self.shifts, self.queried = state["shifts"], state["queried"]
         self.gradient_watch = GradientWatch()
         self.modules = weakref.WeakSet()
+        self.plan = None
         self._pinned = None
 
     @property
@@ -125,8 +136,6 @@ class QueryPoint:
 
     def shift(self, targets: dict[Tensor, Target]) -> None:
         """Shift exactly the parameters in `targets`."""
-        if self.is_visiting:
-            return
         if self._pinned is not None:
             targets = self._pinned
         for param, shift in list(self.shifts.items()):
@@ -179,7 +188,68 @@ class QueryPoint:
     def end_round(self) -> None:
         self.restore()
         self.queried.clear()
+        self.plan = None
         self.gradient_watch.forget()
+
+
+class GradientWatch:
+    """Notices a backward pass into a parameter that does not hold the query point."""
+
+    def __init__(self) -> None:
+        self.shifted: set[Tensor] = set()
+        self.is_paused = False
+        self._off_query: dict[Tensor, Stamp] = {}  # the gradients that such a pass has left
+        self._watched: set[Tensor] = set()
+
+    def watch(self, param: Tensor) -> None:
+        if param.requires_grad and param not in self._watched:
+            self._watched.add(param)
+            before = partial(_before_backward, weakref.ref(self), TensorWeakRef(param))
+            after = partial(_after_backward, weakref.ref(self))
+            for hook in (
+                param.register_hook(unserializable_hook(before)),
+                param.register_post_accumulate_grad_hook(after),
+            ):
+                weakref.finalize(self, hook.remove)
+
+    def enter(self, param: Tensor) -> None:
+        """`param` now holds the query point."""
+        self.shifted.add(param)
+        self.drop_if_cleared(param)
+        if param in self._off_query and param.grad is not None:  # DDP may have rewritten it since
+            self._off_query[param] = Stamp.of(param.grad)
+
+    def is_off_query(self, param: Tensor) -> bool:
+        """Whether `.grad` still holds what such a pass left, and has not been replaced since."""
+        if param not in self._off_query or param.grad is None:
+            return False
+        return param not in self.shifted or self._off_query[param].matches(param.grad)
+
+    def forget(self) -> None:
+        self._off_query.clear()
+
+    def drop_if_cleared(self, param: Tensor) -> None:
+        if param in self._off_query and (param.grad is None or not param.grad.to_dense().any()):
+            del self._off_query[param]
+
+    def note(self, param: Tensor) -> None:
+        """A backward pass has added to `param.grad`."""
+        if param.grad is not None and (param not in self.shifted or param in self._off_query):
+            self._off_query[param] = Stamp(TensorWeakRef(param.grad), None)
+
+
+@untraced
+def _before_backward(owner: weakref.ref[GradientWatch], watched: TensorWeakRef, _: Tensor) -> None:
+    watch, param = owner(), watched()
+    if watch is not None and param is not None and not watch.is_paused:
+        watch.drop_if_cleared(param)
+
+
+@untraced
+def _after_backward(owner: weakref.ref[GradientWatch], param: Tensor) -> None:
+    watch = owner()
+    if watch is not None and not watch.is_paused:
+        watch.note(param)
 
 
 def write(param: Tensor, values: Tensor, *, quietly: bool = False) -> None:

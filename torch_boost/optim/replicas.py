@@ -1,34 +1,25 @@
 """Find the ranks that hold copies of a constrained parameter, where no wrapper keeps them alike."""
 
-from collections.abc import Collection, Iterable
 from itertools import chain
-
-from torch import Tensor, nn
 
 from .._support import distributed
 from .._support.distributed import ProcessGroup
 from .._support.messages import warn
-from .gate_index import GateIndex
-from .groups import Group, members
+from .groups import Group, params_of
+from .roster import Roster
 
 
-def unreduced_groups(
-    constrained: Collection[Tensor],
-    groups: list[Group],
-    gates: GateIndex,
-    attached: Iterable[nn.Module],
-) -> list[ProcessGroup]:
-    """The process groups over which the optimizer must average those parameters' gradients.
+def unreduced_groups(groups: list[Group], roster: Roster) -> list[ProcessGroup]:
+    """The process groups over which the optimizer must average the constrained gradients.
 
-    FSDP leaves out a parameter that it ignores. Beside DDP, gates average their own gradient.
+    FSDP leaves out a parameter that it ignores. Beside DDP, owners average their own gradient.
     """
-    if not (constrained and distributed.has_other_ranks()):
+    constrained, owners = list(roster.last_sets), roster.owners.by_param().values()
+    if not constrained:
         return []
-    owners = [gates.owner(param) for param in constrained]
-    hosts = [param for gate in owners if gate is not None for param in gate.host_parameters()]
-    in_groups = (param for _, param in members(groups))
-    in_modules = (param for module in attached for param in module.parameters())
-    sharding = distributed.shard_groups(chain(in_groups, hosts, in_modules))
+    hosts = [param for owner in owners for param in owner.host_parameters()]
+    in_modules = (param for module in roster.query.modules for param in module.parameters())
+    sharding = distributed.shard_groups(chain(params_of(groups), hosts, in_modules))
     if sharding:
         return sharding
     if distributed.uses_fully_shard() and distributed.ddp_group([*constrained, *hosts]) is None:

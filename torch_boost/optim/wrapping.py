@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from .._support.torch_private import mark_as_stepped, share_step_hooks
 from .checkpoint import Checkpointing
 from .feedback import Feedback
-from .groups import Group, members
+from .groups import Group, params_of
 
 
 def check_plain(optimizer: object, name: str) -> Optimizer:
@@ -27,7 +27,7 @@ def needs_closure(optimizer: Optimizer) -> bool:
 
 def set_gradients(groups: list[Group], feedback: Feedback) -> None:
     """Put each weighted gradient of the feedback in `.grad`, and None where it has none."""
-    for _, param in members(groups):
+    for param in params_of(groups):
         grad = feedback.grads.get(param)
         if grad is not None:
             weight = feedback.weights.get(param, 1.0)
@@ -38,7 +38,7 @@ def set_gradients(groups: list[Group], feedback: Feedback) -> None:
 @contextmanager
 def gradients_set(groups: list[Group], feedback: Feedback) -> Iterator[None]:
     """Show the feedback in `.grad`, and then put back what was there."""
-    own = {param: param.grad for _, param in members(groups)}
+    own = {param: param.grad for param in params_of(groups)}
     try:
         set_gradients(groups, feedback)
         yield

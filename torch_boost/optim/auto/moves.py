@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base import Entries
 from ..groups import Group, as_rows, from_rows
 from ..projection import StoredDuals, project_rows
+from ..roster import Entries
 from .ending import nearest_subset
 from .horizon import Horizon
 from .per_row import PerRow, like_rows

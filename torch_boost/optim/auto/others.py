@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._support.messages import warn
-from ..base import Entries, States
 from ..checkpoint import Saved
 from ..feedback import Feedback
-from ..groups import Group, looks_like_weights, members
+from ..groups import Group, looks_like_weights, params_of
+from ..own_groups import States
+from ..roster import Entries
 from ..wrapping import gradients_set
 
 
@@ -80,8 +81,7 @@ def has_their_rate(others: Optimizer, group: Group) -> bool:
 
 
 def refuse_shared(others: Optimizer, groups: list[Group]) -> None:
-    theirs = {param for _, param in members(others.param_groups)}
-    if any(param in theirs for _, param in members(groups)):
+    if not set(params_of(others.param_groups)).isdisjoint(params_of(groups)):
         raise ValueError(
             "a constrained parameter is also in others, which would step it too; "
             "give others only the network's own weights"

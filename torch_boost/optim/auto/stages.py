@@ -9,9 +9,11 @@ from torch import Tensor
 from ..._support.arrays import working_dtype
 from ..._support.inputs import integer
 from ..._support.messages import warn
-from ..base import Entries
-from ..feedback import SampleQuery
+from ..draws import Draws
+from ..feedback import Question, SampleQuery
 from ..groups import Group, as_rows, from_rows
+from ..query import RoundPlan, Target
+from ..roster import Entries, Member
 from .curvature import LEAST_ROUNDS, ROUNDS_BETWEEN_LOOKS, Evidence
 from .samples import independent_sample, logistic_noise, soft_sample
 
@@ -45,27 +47,19 @@ class Heard(NamedTuple):
     answers: list[SampledGradient]
     delay: float
 
-    @classmethod
-    def of(
-        cls, param: Tensor, grads: dict[Tensor, Tensor], sampled: list[SampleQuery], delay: float
-    ) -> "Heard":
-        def answer(asked: SampleQuery) -> SampledGradient:
-            grad = asked.grads[param].detach().to_dense().to(param.device, working_dtype(param))
-            chances = asked.chances[param].to(grad) if param in asked.chances else None
-            return SampledGradient(asked.shares[param].to(grad), chances, grad)
-
-        answers = [answer(asked) for asked in sampled if param in asked.grads]
-        return cls(grads.get(param), answers, delay)
-
-    def total(self) -> Tensor | None:
+    def total(self) -> Tensor:
         """For a multilinear f, the gradient at an independent sample stands for the one at x."""
-        total = self.grad
-        for answer in self.answers:
-            total = answer.grad if total is None else answer.grad + total
-        return total
+        first, *later = (answer.grad for answer in self.answers)
+        return sum(later, first if self.grad is None else first + self.grad)
 
 
 NOTHING = Heard(None, [], 1.0)
+
+
+def answer_for(param: Tensor, asked: SampleQuery) -> SampledGradient:
+    grad = asked.grads[param].detach().to_dense().to(param.device, working_dtype(param))
+    chances = asked.chances[param].to(grad) if param in asked.chances else None
+    return SampledGradient(asked.shares[param].to(grad), chances, grad)
 
 
 def check_setting(group: Group) -> None:
@@ -76,26 +70,54 @@ def check_setting(group: Group) -> None:
         warn("multilinear=False does nothing without subset_by, as only a horizon brings samples")
 
 
-def may_sample(group: Group) -> bool:
+def may_sample(member: Member) -> bool:
     """By default the test must have time to end, and the group must need `train()` anyway."""
+    group = member.group
     steps, setting = group.get("subset_by"), group.get("multilinear")
-    if steps is None:
+    if steps is None or member.owner is not None:  # an owner draws masks of its own
         return False
     if setting is None:
         return group["boost"] and integer(steps, "subset_by") > LEAST_ROUNDS
     return not setting
 
 
-def stage_of(group: Group, entries: Entries, round: int) -> Stage:
-    """For a parameter that may sample."""
-    if group.get("multilinear") is not None:  # the opening also makes a better start
+def samplers(members: list[Member]) -> list[Member]:
+    return [
+        each for each in members if may_sample(each) and each.param.numel() and not each.is_frozen
+    ]
+
+
+def stage_of(member: Member, round: int) -> Stage:
+    if not may_sample(member):
+        return Stage.ITERATE
+    entries = member.entries
+    if member.group.get("multilinear") is not None:  # the opening also makes a better start
         return Stage.OPENING if round <= ROUNDS_BETWEEN_LOOKS else Stage.SOFT
     if "multilinear" not in entries:
         return Stage.OPENING
     return Stage.ITERATE if entries["multilinear"] else Stage.SOFT
 
 
-def draw(group: Group, x: Tensor, stage: Stage, progress: float, uniform: float) -> Draw:
+def plan(samplers: list[Member], draws: Draws, earlier: RoundPlan | None) -> RoundPlan:
+    """The samples of a round that is not the scout's. They are drawn once, as that takes time."""
+    if earlier is not None and earlier.question.sample_query is not None:
+        sampled = earlier.question.sample_query.shares
+        return RoundPlan({param: earlier.targets[param] for param in sampled}, earlier.question)
+    targets, asked = {}, SampleQuery(draws.round, {}, {})
+    for index, member in enumerate(samplers):
+        param, stage = member.param, stage_of(member, draws.round)
+        progress = draws.round / integer(member.group["subset_by"], "subset_by")
+        if stage is not Stage.ITERATE and progress <= 1:
+            uniform = draws.uniform(f"sample{index}")
+            drawn = _draw(member.group, member.iterate(), stage, progress, uniform)
+            targets[param] = Target(0.0, anchor=drawn.point.to(param), is_sample=True)
+            asked.shares[param] = drawn.shares
+            if drawn.chances is not None:
+                asked.chances[param] = drawn.chances
+    return RoundPlan(targets, Question(sample_query=asked if targets else None))
+
+
+def _draw(group: Group, x: Tensor, stage: Stage, progress: float, uniform: float) -> Draw:
     rows = as_rows(group, x)
     spending, noise = group["constraint"].spending_like(rows), logistic_noise(uniform, rows)
     if stage is Stage.OPENING:

@@ -11,9 +11,9 @@ from ..._support import distributed
 from ..._support.arrays import ArrayLike, like, working_dtype
 from ..._support.distributed import ProcessGroup
 from ..._support.inputs import as_tensor
-from ..checkpoint import Saved, by_index, by_param, load_like
+from ..checkpoint import Saved, load_like
 from ..feedback import Feedback, Question, SampleQuery, ScoutQuery
-from ..groups import Group
+from ..groups import Group, by_index, by_param
 
 Tensors = dict[Tensor, Tensor]
 Query = TypeVar("Query", ScoutQuery, SampleQuery)

@@ -21,7 +21,7 @@ from ..base import ProjectedOptimizer
 from ..boosted import Boosted
 from ..checkpoint import KEY, Checkpointing, Commit, Saved
 from ..feedback import Closure, Feedback, Loss
-from ..groups import Group, members
+from ..groups import Group, params_of
 from ..wrapping import Wrapping
 from .ledger import FeedbackSum, Ledger, read_gradients
 from .rounds import Rounds
@@ -273,7 +273,7 @@ class DelayedFeedback(Wrapping, Checkpointing):
         if not ranks.has_deferred or not distributed.has_other_ranks():
             return dict(ledger.delivered)
         if not ranks.is_known:
-            params = [param for _, param in members(self.param_groups)]
+            params = params_of(self.param_groups)
             ranks.group, ranks.is_known = distributed.ddp_group(params), True
             if ranks.group is None:
                 warn(

@@ -18,7 +18,7 @@ class Rounds(Protocol):
         """This round's loss and feedback. A step that only creates state has none."""
 
     def pose(self) -> Question:
-        """This round's question, with its query point, to be answered later."""
+        """This round's question, to be answered later. The parameters hold its query point."""
 
     def answer(
         self, round: int, question: Question, given: dict[Tensor, Tensor] | Closure
