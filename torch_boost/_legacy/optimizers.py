@@ -37,12 +37,21 @@ def optimizer_attributes(state: State) -> State:
         state = _with_todays_memory(state)
     if "_default_constraint" in state:  # a Boosted
         state.setdefault("_default_dim", -1)
-    if state.get("others") is not None:
-        for group in state["param_groups"]:
-            if group.get("constraint") is not None:
-                group.setdefault("given_lr", 1.0)
+    if "_contest" in state:  # an AutoBoost
+        state = {"kind": "AutoBoost"} | _with_others(state)
     state.setdefault("_old_gradients", current("optim.gradients.OldGradients")())
     return _with_roster(state)
+
+
+def _with_others(state: State) -> State:
+    """Up to 0.9 it held the torch optimizer itself, and before 0.6 its groups noted no factor."""
+    optimizer = state.pop("others")
+    if optimizer is None:
+        return state | {"_others": None}
+    for group in state["param_groups"]:
+        if group.get("constraint") is not None:
+            group.setdefault("given_lr", 1.0)
+    return state | {"_others": current("optim.others.Others")(optimizer)}
 
 
 def _with_roster(state: State) -> State:

@@ -79,7 +79,7 @@ class Owners:
                     self._last_seen[param] = given
 
     @contextmanager
-    def repeating(self, is_repeat: bool) -> Iterator[None]:
+    def repeating(self, is_repeat: bool = True) -> Iterator[None]:
         """Around a run of a step's closure, which L-BFGS and `samples` make again and again."""
         with ExitStack() as stack:
             if is_repeat:

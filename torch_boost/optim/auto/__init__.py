@@ -1,4 +1,4 @@
-"""`AutoBoost`: its update rule, its scout, its horizon, and the optimizer that it drives."""
+"""`AutoBoost`: its update rules, its scout, its samples and its horizon."""
 
 from .optimizer import AutoBoost
 
