@@ -35,6 +35,7 @@ _MOVED_MODULES = {
     "objectives.concave": "objectives.loads",
     "objectives.distances": "objectives.features",
     "objectives.pairs": "objectives.quadratic",
+    "optim.auto.others": "optim.others",
     "optim.climb": "optim.auto.rule",
     "optim.gate_index": "optim.owners",
     "optim.gates": "optim.owners",

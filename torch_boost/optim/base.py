@@ -60,10 +60,11 @@ class ProjectedOptimizer(Checkpointing):
         if closure is None and self._absorb_dry_run():
             return None
         with self._at_query_point(closure) as loss:  # choose the query point
+            self.roster.owners.hand_over_sets(self.param_groups)
             members = self.roster.members(self.param_groups)
             feedback = self._read(members, closure)  # read the gradient
         proposal = self._propose(members, feedback)  # apply the rule, and project
-        self._write(members, proposal, ends_round=True)
+        self._write(members, proposal)
         return loss
 
     @contextmanager
@@ -71,14 +72,11 @@ class ProjectedOptimizer(Checkpointing):
         """Run the closure there. Without one, the user has called `train()` and `backward()`."""
         try:
             if closure is None:
-                self.roster.owners.hand_over_sets(self.param_groups)
                 yield None
                 return
             attempt = self._old_gradients.attempt(params_of(self.param_groups))
             with attempt as carried, torch.enable_grad():
-                loss = self._evaluate(closure, carried)
-                self.roster.owners.hand_over_sets(self.param_groups)
-                yield loss
+                yield self._evaluate(closure, carried)
         finally:
             self.query.restore()
 
@@ -99,16 +97,15 @@ class ProjectedOptimizer(Checkpointing):
         targets, question = self.query.plan or self._plan(members)  # some need no `train()`
         gradients.require_query_point(self.param_groups, members, targets)
         grads = gradients.checked_gradients(self.param_groups, self.roster)
-        if self.run.sign_checks > 0:
-            self._check_sign(members, grads)
-        return question.answered(self.round, grads, [each.param for each in members], closure)
+        self._check_sign(members, grads)
+        return question.answered(self.draws.round, grads, [each.param for each in members], closure)
 
     def _check_sign(self, members: list[Member], grads: dict[Tensor, Tensor]) -> None:
-        if grads and self.draws.monotone:
+        if self.run.sign_checks > 0 and grads and self.draws.monotone:
             has_warned = gradients.warn_of_wrong_sign(members, grads)
             self.run.sign_checks = 0 if has_warned else self.run.sign_checks - 1
 
-    def _write(self, members: list[Member], proposal: Proposal, ends_round: bool) -> None:
+    def _write(self, members: list[Member], proposal: Proposal, ends_round: bool = True) -> None:
         self.roster.write(members, proposal.updates)
         for name, record in (proposal.records or {}).items():
             vars(self._records()[name]).update(vars(record))
@@ -123,7 +120,7 @@ class ProjectedOptimizer(Checkpointing):
         """Whether this step is only meant to create state. That is no round, and has no query."""
         grads = {} if self.query.queried else gradients.dry_run_gradients(self.param_groups)
         if grads:
-            self._create_state(Feedback(self.round, grads))
+            self._create_state(Feedback(self.draws.round, grads))
         return bool(grads)
 
     # What each optimizer supplies.
@@ -188,8 +185,7 @@ class ProjectedOptimizer(Checkpointing):
 
     # The same round in two halves, as `delayed.rounds.Rounds` describes them.
 
-    @property
-    def round(self) -> int:
+    def current_round(self) -> int:
         return self.draws.round
 
     def collect(self, closure: Closure | None) -> tuple[Loss, Feedback | None]:
@@ -210,8 +206,7 @@ class ProjectedOptimizer(Checkpointing):
         grads = self.query.gradients_at(question.query, given) if callable(given) else given
         gradients.require_finite(self.param_groups, grads, ranks=[])
         members = self.roster.members(self.param_groups)
-        if self.run.sign_checks > 0:
-            self._check_sign(members, grads)
+        self._check_sign(members, grads)
         return question.answered(round, grads, [each.param for each in members])
 
     def apply(self, feedback: Feedback) -> None:

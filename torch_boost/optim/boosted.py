@@ -98,7 +98,7 @@ class Boosted(Wrapping, PaperOptimizer):
             losses.append(loss)
             return loss, feedback
 
-        self.apply(Feedback(self.round, closure=evaluate))
+        self.apply(Feedback(self.draws.round, closure=evaluate))
         return losses[0]
 
     def _reevaluate(self, evaluate: Closure, masters: StandIns) -> Loss:

@@ -29,7 +29,7 @@ class Combining(OwnGroups):
         lr: float | Tensor,
         **settings: object,
     ) -> None:
-        self._others = None if others is None else Others(others)
+        self.others = others
         self._start_groups(params, constraint, lr, **settings)
         if self._others is not None:
             self.kind += f"({type(others).__name__})"
@@ -40,6 +40,10 @@ class Combining(OwnGroups):
     @property
     def others(self) -> Optimizer | None:
         return None if self._others is None else self._others.optimizer
+
+    @others.setter
+    def others(self, optimizer: Optimizer | None) -> None:
+        self._others = None if optimizer is None else Others(optimizer)
 
     def _propose_own(self, members: list[Member], feedback: Feedback) -> Proposal:
         """The rule's part of `_propose`."""

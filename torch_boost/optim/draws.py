@@ -1,5 +1,6 @@
 """The random numbers of a run, as a pure function of its seed and round."""
 
+import functools
 import hashlib
 import math
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from .._support import distributed
 from .._support.inputs import integer, seed_or_draw
 
 _FRACTION_BITS = 52  # of a float64
+_weight = functools.cache(surrogate.weight)  # which checks its argument, at a cost
 
 
 def hashed(seed: int, round: int, purpose: str) -> float:
@@ -38,7 +40,7 @@ class Draws:
 
     @property
     def weight(self) -> float:
-        return surrogate.weight(self.gamma) if self.monotone else surrogate.NONMONOTONE_WEIGHT
+        return _weight(self.gamma) if self.monotone else surrogate.NONMONOTONE_WEIGHT
 
     def shared_seed(self) -> int:
         """A seed that was drawn here is replaced by rank 0's, which is a collective call."""

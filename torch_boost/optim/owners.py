@@ -60,9 +60,11 @@ class Owners:
         return vars(self) | {"_owners": {}}  # a copy finds the copies of the owners
 
     def of(self, param: Tensor) -> Owner | None:
-        if param not in self._owners:
-            self._owners[param] = next(filter(None, (find(param) for find in FINDERS)), None)
-        return self._owners[param]
+        try:
+            return self._owners[param]
+        except KeyError:
+            found = next(filter(None, (find(param) for find in FINDERS)), None)
+            return self._owners.setdefault(param, found)
 
     def by_param(self) -> dict[Tensor, Owner]:
         found = {param: self.of(param) for param in self._last_seen}

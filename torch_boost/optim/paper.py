@@ -42,7 +42,7 @@ class PaperOptimizer(ProjectedOptimizer):
         """Each past iterate has the weight 1, and the present one 1 + ln τ."""
         if self.run.tau is None:
             return False
-        past = self.round - 1
+        past = self.draws.round - 1
         return self.draws.uniform("out") * (past + 1 + math.log(self.run.tau)) < past
 
     # The query point, and the gradient there.
@@ -89,7 +89,7 @@ class PaperOptimizer(ProjectedOptimizer):
 
     def _iterate_to_keep(self) -> dict[Tensor, Tensor]:
         """Reservoir sampling: the t-th iterate replaces the kept one with probability 1/t."""
-        if self.run.tau is None or self.draws.uniform("keep") * self.round >= 1:
+        if self.run.tau is None or self.draws.uniform("keep") * self.draws.round >= 1:
             return {}
         return {param: param.detach().clone() for param in params_of(self.param_groups)}
 

@@ -17,7 +17,7 @@ from .._support.torch_private import untraced, version_of
 from .feedback import Closure, Question
 
 # The query point that last moved each parameter. A newer optimizer takes over from an older one.
-_OWNERS = WeakIdKeyDictionary()
+_CLAIMS = WeakIdKeyDictionary()
 
 
 class Target(NamedTuple):
@@ -60,6 +60,7 @@ class QueryPoint:
         self.gradient_watch = GradientWatch()
         self.modules: weakref.WeakSet[torch.nn.Module] = weakref.WeakSet()  # those attached
         self.plan: RoundPlan | None = None  # the latest, until the iterates move
+        self._claimed: set[Tensor] = set()
         self._pinned: dict[Tensor, Target] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,11 +69,8 @@ class QueryPoint:
         return {"shifts": shifts, "queried": self.queried}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        QueryPoint.__init__(self)
         self.shifts, self.queried = state["shifts"], state["queried"]
-        self.gradient_watch = GradientWatch()
-        self.modules = weakref.WeakSet()
-        self.plan = None
-        self._pinned = None
 
     @property
     def is_displaced(self) -> bool:
@@ -81,16 +79,21 @@ class QueryPoint:
 
     def claim(self, param: Tensor) -> None:
         """Take the parameter over from any other optimizer, which first puts its iterate back."""
-        owner = _owner(param)
-        if owner is not self:
-            if owner is not None:
-                owner.restore([param])
-            _OWNERS[param] = weakref.ref(self)
+        if param not in self._claimed:  # far quicker than asking `_CLAIMS` in each round
+            earlier = _claimant(param)
+            if earlier is not None:
+                earlier.give_up(param)
+            _CLAIMS[param] = weakref.ref(self)
+            self._claimed.add(param)
         self.gradient_watch.watch(param)
+
+    def give_up(self, param: Tensor) -> None:
+        self.restore([param])
+        self._claimed.discard(param)
 
     def is_superseded(self, params: Iterable[Tensor]) -> bool:
         """Whether another optimizer has claimed any of these parameters since."""
-        return any(_owner(param) not in (None, self) for param in params)
+        return any(_claimant(param) not in (None, self) for param in params)
 
     @contextmanager
     def pinned(self, targets: dict[Tensor, Target]) -> Iterator[None]:
@@ -166,8 +169,9 @@ class QueryPoint:
     def restore(self, params: Iterable[Tensor] | None = None) -> None:
         """Put the iterate back in these parameters, or in all."""
         for param in list(self.shifts if params is None else params):
-            if param in self.shifts:
-                if self.shifts[param].factor != 1:
+            shift = self.shifts.get(param)
+            if shift is not None:
+                if shift.factor != 1:
                     write(param, self.iterate(param), quietly=True)
                 del self.shifts[param]
                 self.gradient_watch.shifted.discard(param)
@@ -262,6 +266,6 @@ def _storage(param: Tensor, quietly: bool) -> Tensor:
     return param.data if quietly else param.detach()
 
 
-def _owner(param: Tensor) -> QueryPoint | None:
-    reference = _OWNERS.get(param)
+def _claimant(param: Tensor) -> QueryPoint | None:
+    reference = _CLAIMS.get(param)
     return None if reference is None else reference()

@@ -79,7 +79,7 @@ class Roster:
                 if is_half(param):
                     self.memory[param] = entries | {"master": point}
         for member in members:
-            if member.param in updates:
+            if member.last_set is not member.group["constraint"] and member.param in updates:
                 self.last_sets[member.param] = member.group["constraint"]
 
 

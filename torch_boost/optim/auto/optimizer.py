@@ -100,12 +100,12 @@ class AutoBoost(Combining):
     @property
     def scouting(self) -> bool:
         """Whether the coming step is the scout's, so that its loss is not the iterate's."""
-        return self._is_scouts(self.round)
+        return self._is_scouts(self.draws.round)
 
     @property
     def scouted(self) -> bool:
         """Whether the last step was the scout's."""
-        return self._is_scouts(self.round - 1)
+        return self._is_scouts(self.draws.round - 1)
 
     @property
     def scout_wins(self) -> int:
@@ -153,7 +153,7 @@ class AutoBoost(Combining):
             param = member.param
             answers = [stages.answer_for(param, asked) for asked in sampled if param in asked.grads]
             heard = Heard(grads.get(param), answers, feedback.delay)
-            update = None if member.is_frozen else advance(member, heard, self.round)
+            update = None if member.is_frozen else advance(member, heard, self.draws.round)
             if update is not None:
                 updates[param] = update
         if not feedback.scout_queries:

@@ -104,7 +104,7 @@ class DelayedFeedback(Wrapping, Checkpointing):
     @property
     def round(self) -> int:
         """The number of the round that the next `step()` or `defer()` ends."""
-        return self._rounds.round
+        return self._rounds.current_round()
 
     @property
     def _rounds(self) -> Rounds:

@@ -10,8 +10,7 @@ from ..feedback import Closure, Feedback, Loss, Question
 class Rounds(Protocol):
     """A round's two halves: getting feedback, now or later, and applying it."""
 
-    @property
-    def round(self) -> int:
+    def current_round(self) -> int:
         """The number of the round under way, from 1."""
 
     def collect(self, closure: Closure | None) -> tuple[Loss, Feedback | None]:
