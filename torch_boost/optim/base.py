@@ -82,6 +82,8 @@ class ProjectedOptimizer(Checkpointing):
 
     def _shift(self) -> None:
         """Choose the query point, and put it in the parameters."""
+        # That point may depend on the set.
+        self.roster.owners.hand_over_sets([*filter(is_boosted, self.param_groups)])
         if self.query.is_visiting:  # they hold an earlier round's point, and not the iterate
             return
         self.query.plan = self._plan(self.roster.members(self.param_groups))
@@ -155,8 +157,6 @@ class ProjectedOptimizer(Checkpointing):
     @untraced
     def train(self) -> None:
         """Put this step's query point in the boosted parameters. Idempotent."""
-        # A query point may depend on the set.
-        self.roster.owners.hand_over_sets([*filter(is_boosted, self.param_groups)])
         self._shift()
 
     @untraced
@@ -192,6 +192,7 @@ class ProjectedOptimizer(Checkpointing):
         if closure is None and self._absorb_dry_run():
             return None, None
         with self._at_query_point(closure) as loss:
+            self.roster.owners.hand_over_sets(self.param_groups)
             return loss, self._read(self.roster.members(self.param_groups), closure)
 
     def pose(self) -> Question:

@@ -56,7 +56,7 @@ class Others:
 
     def with_own_rate(self, member: Member) -> Member:
         """With the factor that it was built with, if a schedule has put their rate in its place."""
-        if not self._has_their_rate(member.group):
+        if member.is_frozen or not self._has_their_rate(member.group):
             return member
         return replace(member, group=member.group | {"lr": member.group["given_lr"]})
 

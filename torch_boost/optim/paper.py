@@ -47,9 +47,10 @@ class PaperOptimizer(ProjectedOptimizer):
 
     # The query point, and the gradient there.
 
-    def _plan(self, members: list[Member], stratum: int | None = None) -> RoundPlan:
+    def _plan(self, members: list[Member]) -> RoundPlan:
         shifted, monotone = boosted(members), self.draws.monotone
-        z = self.draws.shrink(stratum) if shifted else 1.0  # a first draw may be a collective call
+        # No draw without need, as the first may be a collective call.
+        z = self.draws.shrink(self.query.stratum) if shifted else 1.0
         targets = {m.param: Target(z, anchor_of(m.group, m.param, monotone)) for m in shifted}
         return RoundPlan(targets, Question(weights=dict.fromkeys(targets, self.draws.weight)))
 
@@ -60,12 +61,11 @@ class PaperOptimizer(ProjectedOptimizer):
         return _average(sample, self.draws.samples, params_of(self.param_groups), carried)
 
     def _sample(self, closure: Closure, stratum: int) -> Loss:
-        members = self.roster.members(self.param_groups)
-        targets = self._plan(members, stratum).targets
-        with self.query.pinned(targets):
-            with self.roster.owners.repeating(stratum > 0):
-                loss = closure()
-            require_query_point(self.param_groups, members, targets)
+        with self.query.pinned(stratum), self.roster.owners.repeating(stratum > 0):
+            self._shift()
+            loss = closure()
+            members = self.roster.members(self.param_groups)
+            require_query_point(self.param_groups, members, targets=())
         return loss
 
     def _read(self, members: list[Member], closure: Closure | None) -> Feedback:

@@ -60,8 +60,8 @@ class QueryPoint:
         self.gradient_watch = GradientWatch()
         self.modules: weakref.WeakSet[torch.nn.Module] = weakref.WeakSet()  # those attached
         self.plan: RoundPlan | None = None  # the latest, until the iterates move
+        self.stratum: int | None = None  # with `samples`, which of the points is being queried
         self._claimed: set[Tensor] = set()
-        self._pinned: dict[Tensor, Target] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies of tensors have their own versions and no hooks.
@@ -96,14 +96,13 @@ class QueryPoint:
         return any(_claimant(param) not in (None, self) for param in params)
 
     @contextmanager
-    def pinned(self, targets: dict[Tensor, Target]) -> Iterator[None]:
-        """Shift to `targets`, also when `train()` or an attached module asks for others."""
-        self._pinned = targets
+    def pinned(self, stratum: int) -> Iterator[None]:
+        """Keep to one of a round's several points, also if `train()` is called meanwhile."""
+        self.stratum = stratum
         try:
-            self.shift(targets)
             yield
         finally:
-            self._pinned = None
+            self.stratum = None
 
     def gradients_at(self, points: dict[Tensor, Tensor], closure: Closure) -> dict[Tensor, Tensor]:
         """What the closure leaves in `.grad` at an earlier round's query point."""
@@ -139,8 +138,6 @@ class QueryPoint:
 
     def shift(self, targets: dict[Tensor, Target]) -> None:
         """Shift exactly the parameters in `targets`."""
-        if self._pinned is not None:
-            targets = self._pinned
         for param, shift in list(self.shifts.items()):
             is_wanted = param in targets and targets[param].factor == shift.factor
             if not is_wanted or shift.version != version_of(param):
