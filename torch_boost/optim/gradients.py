@@ -56,7 +56,7 @@ def require_query_point(
     """Refuse a gradient from elsewhere, for a parameter that is boosted or has a target."""
     for member in members:
         param = member.param
-        is_checked = member.group.get("boost", True) or param in targets
+        is_checked = member.is_boosted or param in targets
         has_gradient = param.grad is not None and not member.is_frozen
         if is_checked and has_gradient and not member.query.gradient_is_at_query(param):
             (index,) = by_index(groups, {param: None})

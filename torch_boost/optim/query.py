@@ -240,15 +240,15 @@ class GradientWatch:
 
 
 @untraced
-def _before_backward(owner: weakref.ref[GradientWatch], watched: TensorWeakRef, _: Tensor) -> None:
-    watch, param = owner(), watched()
+def _before_backward(held: weakref.ref[GradientWatch], watched: TensorWeakRef, _: Tensor) -> None:
+    watch, param = held(), watched()
     if watch is not None and param is not None and not watch.is_paused:
         watch.drop_if_cleared(param)
 
 
 @untraced
-def _after_backward(owner: weakref.ref[GradientWatch], param: Tensor) -> None:
-    watch = owner()
+def _after_backward(held: weakref.ref[GradientWatch], param: Tensor) -> None:
+    watch = held()
     if watch is not None and not watch.is_paused:
         watch.note(param)
 

@@ -23,6 +23,7 @@ class Member:
     Attributes:
         group: the settings that apply to it, with its owner's set if it has an owner.
         last_set: the set that it was last put in.
+        is_boosted: whether it follows the surrogate in this round, which a frozen one does not.
     """
 
     param: Tensor
@@ -31,6 +32,7 @@ class Member:
     last_set: Constraint | None
     owner: Owner | None
     is_frozen: bool
+    is_boosted: bool
     query: QueryPoint
 
     def iterate(self) -> Tensor:
@@ -64,11 +66,14 @@ class Roster:
         return [self.member(group, param) for group in constrained for param in group["params"]]
 
     def member(self, group: Group, param: Tensor) -> Member:
-        owner = self.owners.of(param) if is_constrained(group) else None
+        has_set = is_constrained(group)
+        owner = self.owners.of(param) if has_set else None
         if owner is not None:
             group = group | {"constraint": owner.constraint}
         entries, last_set = self.memory.get(param, {}), self.last_sets.get(param)
-        return Member(param, group, entries, last_set, owner, is_frozen(param), self.query)
+        frozen = is_frozen(param)
+        is_boosted = has_set and group.get("boost", True) and not frozen
+        return Member(param, group, entries, last_set, owner, frozen, is_boosted, self.query)
 
     def write(self, members: list[Member], updates: Updates) -> None:
         """Nothing here can fail."""
@@ -84,7 +89,4 @@ class Roster:
 
 
 def boosted(members: list[Member]) -> list[Member]:
-    """Those that follow the surrogate."""
-    return [
-        member for member in members if member.group.get("boost", True) and not member.is_frozen
-    ]
+    return [member for member in members if member.is_boosted]
