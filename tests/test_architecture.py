@@ -62,6 +62,15 @@ def test_imports_run_one_way():
     assert [(a, b) for a, b in pairs if a != b and heights[a] <= heights[b]] == []
 
 
+def test_one_file_of_the_gates_knows_the_optimizers():
+    knowing = {
+        path.name
+        for path in SOURCES
+        if part_of(path) == "gates" and "optim" in map(part_of, imports(path))
+    }
+    assert knowing == {"owner.py"}
+
+
 def test_torchs_private_names_are_in_one_file():
     """ruff sees those that are read from another object. Here are the other ways to use one."""
     bases = torch.nn.Module(), torch.optim.SGD([torch.zeros(1)])

@@ -6,6 +6,7 @@ import pytest
 import schedulefree
 import torch
 import transformers
+from lightning.pytorch.core.optimizer import LightningOptimizer
 from oracles import assert_close
 from torch import nn
 
@@ -50,6 +51,13 @@ def test_lightning(tmp_path):
     trainer.fit(model, torch.utils.data.DataLoader(BATCHES, None))
     torch.testing.assert_close(model.state_dict(), plain.state_dict())
     assert not model.gate.weight.frac().any()
+
+
+def test_a_checkpoint_from_lightnings_proxy_loads_into_the_optimizer():
+    optimizer = Gated().configure_optimizers()
+    state = LightningOptimizer(optimizer).state_dict()
+    assert state["torch_boost"]["kind"] == "AutoBoost(AdamWScheduleFree)"
+    optimizer.load_state_dict(state)
 
 
 def train_bert(folder, way, resume=None):
