@@ -42,4 +42,7 @@ def gate_attributes(state: State) -> State:
 def gate_numbers(extra_state: Tensor, units: int) -> list[int]:
     """An extra state in today's layout. What an old one lacks is 0, which stands for unknown."""
     numbers = [int(number) for number in extra_state.tolist()]
-    return [*numbers, units, 0, *[0] * units] if len(numbers) == _FIRST_LENGTH else numbers
+    if len(numbers) != _FIRST_LENGTH:
+        return numbers
+    mark_of_constraint, sums = 0, [0] * units
+    return [*numbers, units, mark_of_constraint, *sums]

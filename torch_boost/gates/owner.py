@@ -10,7 +10,7 @@ from .._support.messages import warn
 from ..constraints import Constraint
 from ..optim.checkpoint import load_like
 from ..optim.groups import is_frozen
-from ..optim.owners import FINDERS
+from ..optim.owners import FINDERS, OwnerProgress
 from ..optim.query import write
 from .base import Gating, live_gates
 
@@ -29,8 +29,8 @@ class GateOwner:
     def constraint(self, constraint: Constraint) -> None:
         self._gate.constraint = constraint
 
-    def progress(self) -> tuple[int, int, float]:
-        return self._gate.batches, self._gate.steps, self._gate.stride_factor
+    def progress(self) -> OwnerProgress:
+        return OwnerProgress(self._gate.batches, self._gate.steps, self._gate.stride_factor)
 
     def subset_from(self, weights: Tensor) -> Tensor:
         return self._gate.choice_from(weights)

@@ -10,7 +10,14 @@ from .._support.inputs import number
 from .._support.messages import warn
 from ..constraints import Box
 from ..constraints.base import check_constraint
-from .groups import Group, as_rows, is_boosted, is_constrained, looks_like_weights
+from .groups import (
+    Group,
+    as_rows,
+    constrained_groups,
+    is_boosted,
+    is_constrained,
+    looks_like_weights,
+)
 from .owners import Owner
 from .projection import projected_if_outside
 from .query import write
@@ -68,15 +75,18 @@ def check_again(roster: Roster, members: list[Member]) -> None:
 
 def _adopting(roster: Roster, new: list[Group], every: list[Group]) -> dict[Tensor, Owner]:
     """The new owners that were given a set that no other owner was given, and so take it."""
-
-    def owned(groups: list[Group]) -> dict[Tensor, Owner]:
-        return {each.param: each.owner for each in roster.members(groups) if each.owner is not None}
-
-    sets = {
-        param: id(group.get("constraint")) for group in every + new for param in group["params"]
+    given = {
+        param: group["constraint"]
+        for group in constrained_groups(every + new)
+        for param in group["params"]
+        if roster.owners.of(param) is not None
     }
-    sharers = Counter(sets[param] for param in owned(every + new))
-    return {param: owner for param, owner in owned(new).items() if sharers[sets[param]] == 1}
+    sharers = Counter(id(constraint) for constraint in given.values())
+    adopting = {}
+    for member in roster.members(new):
+        if member.owner is not None and sharers[id(given[member.param])] == 1:
+            adopting[member.param] = member.owner
+    return adopting
 
 
 def _warn_of_mistakes(new: list[Pair]) -> None:

@@ -77,15 +77,10 @@ class BoostedAscent(OwnGroups, PaperOptimizer):
 
     def _ascend(self, members: list[Member], feedback: Feedback) -> Updates:
         """Unconstrained parameters are stepped too."""
-        free = [
-            self.roster.member(group, param)
-            for group in self.param_groups
-            if not is_constrained(group)
-            for param in group["params"]
-        ]
+        free_groups = [group for group in self.param_groups if not is_constrained(group)]
         return {
             member.param: _step(member, feedback)
-            for member in members + free
+            for member in members + self.roster.all_members(free_groups)
             if member.param in feedback.grads and float(member.group["lr"]) > 0
         }
 

@@ -10,7 +10,7 @@ from . import checkpoint
 from .base import Proposal
 from .checkpoint import Saved
 from .feedback import Feedback
-from .groups import Group, constrained_params, is_constrained
+from .groups import Group, constrained_groups, constrained_params
 from .others import JointState, Others, is_for_others
 from .own_groups import OwnGroups, States
 from .roster import Member
@@ -96,12 +96,9 @@ class Combining(OwnGroups):
         if self._others is not None:
             self._others.meet(group)
 
-    def _own_groups(self) -> list[Group]:
-        return [group for group in self.param_groups if is_constrained(group)]
-
     def _join(self, others: Others) -> None:
         """Take up their present groups, which their `load_state_dict` replaces."""
-        self.param_groups[:] = self._own_groups() + others.optimizer.param_groups
+        self.param_groups[:] = constrained_groups(self.param_groups) + others.optimizer.param_groups
 
     def _state(self) -> States:
         if self._others is None or not self._is_built:
@@ -114,14 +111,14 @@ class Combining(OwnGroups):
             self._others.step(feedback, self.roster.owners)
 
     def _save_groups(self) -> Saved:
-        own = checkpoint.save_groups(self._own_groups())
+        own = checkpoint.save_groups(constrained_groups(self.param_groups))
         if self._others is None:
             return own
         self._join(self._others)
         return self._others.save_after(own)
 
     def _load_groups(self, state: Saved) -> None:
-        own, saved = self._own_groups(), state["param_groups"]
+        own, saved = constrained_groups(self.param_groups), state["param_groups"]
         if self._others is not None:
             self._others.load(state["state"], saved[len(own) :])
             self._join(self._others)

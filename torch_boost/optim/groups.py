@@ -15,8 +15,12 @@ def params_of(groups: list[Group]) -> list[Tensor]:
     return [param for group in groups for param in group["params"]]
 
 
+def constrained_groups(groups: list[Group]) -> list[Group]:
+    return [group for group in groups if is_constrained(group)]
+
+
 def constrained_params(groups: list[Group]) -> list[Tensor]:
-    return params_of([group for group in groups if is_constrained(group)])
+    return params_of(constrained_groups(groups))
 
 
 def by_index(groups: list[Group], values: dict[Tensor, T]) -> dict[int, T]:

@@ -5,7 +5,7 @@ The optimizers know only this interface, so the user gives neither of those twic
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -13,13 +13,20 @@ from ..constraints import Constraint
 from .groups import Group, is_constrained
 
 
+class OwnerProgress(NamedTuple):
+    """`done` of an owner's `steps` have passed."""
+
+    done: int
+    steps: int
+    stride_factor: float  # on the length of the optimizer's steps
+
+
 class Owner(Protocol):
     # What the optimizer asks.
 
     constraint: Constraint
 
-    def progress(self) -> tuple[int, int, float]:
-        """The steps that have passed, all its steps, and a factor on the length of each."""
+    def progress(self) -> OwnerProgress: ...
 
     def subset_from(self, weights: Tensor) -> Tensor:
         """The subset on which the parameter ends, if it holds these weights at the horizon."""

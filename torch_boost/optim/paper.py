@@ -26,9 +26,8 @@ class PaperOptimizer(ProjectedOptimizer):
         That is the iterate x, or with `tau` the paper's weighted random choice among all iterates.
         With `monotone=False` the point moves to (x + a)/2, where a = argmin ‖x‖∞ over the set.
         """
-        use_past, points, groups = self._draws_a_past_iterate(), [], self.param_groups
-        members = [self.roster.member(group, p) for group in groups for p in group["params"]]
-        for member in members:
+        use_past, points = self._draws_a_past_iterate(), []
+        for member in self.roster.all_members(self.param_groups):
             point, sample = self.query.iterate(member.param), member.entries.get("sample")
             if use_past and sample is not None:
                 point = sample.to(member.param)
@@ -83,7 +82,8 @@ class PaperOptimizer(ProjectedOptimizer):
         kept = self._iterate_to_keep() if feedback.ends_round else {}
         updates = self._ascend(members, feedback) if feedback.has_arrived else {}
         for param, sample in kept.items():
-            point, entries = updates.get(param, (None, self.roster.memory.get(param, {})))
+            unmoved = Update(None, self.roster.memory.get(param, {}))
+            point, entries = updates.get(param, unmoved)
             updates[param] = Update(point, entries | {"sample": sample})
         return Proposal(updates)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.arrays import is_half
 from ..constraints import Constraint
-from .groups import Group, is_constrained, is_frozen
+from .groups import Group, is_boosted, is_constrained, is_frozen
 from .owners import Owner, Owners
 from .precision import widened
 from .query import QueryPoint, write
@@ -65,15 +65,19 @@ class Roster:
         constrained = filter(is_constrained, groups)
         return [self.member(group, param) for group in constrained for param in group["params"]]
 
+    def all_members(self, groups: list[Group]) -> list[Member]:
+        """With the unconstrained ones too."""
+        return [self.member(group, param) for group in groups for param in group["params"]]
+
     def member(self, group: Group, param: Tensor) -> Member:
-        has_set = is_constrained(group)
-        owner = self.owners.of(param) if has_set else None
-        if owner is not None:
-            group = group | {"constraint": owner.constraint}
+        owner = self.owners.of(param) if is_constrained(group) else None
+        settings = group if owner is None else group | {"constraint": owner.constraint}
         entries, last_set = self.memory.get(param, {}), self.last_sets.get(param)
         frozen = is_frozen(param)
-        is_boosted = has_set and group.get("boost", True) and not frozen
-        return Member(param, group, entries, last_set, owner, frozen, is_boosted, self.query)
+        follows_surrogate = is_boosted(group) and not frozen
+        return Member(
+            param, settings, entries, last_set, owner, frozen, follows_surrogate, self.query
+        )
 
     def write(self, members: list[Member], updates: Updates) -> None:
         """Nothing here can fail."""

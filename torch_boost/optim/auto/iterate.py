@@ -28,15 +28,19 @@ def horizon_of(member: Member, round: int) -> Horizon | None:
     """By `subset_by`, or else by the parameter's owner."""
     if member.group.get("subset_by") is not None:
         return Horizon(round, integer(member.group["subset_by"], "subset_by"))
-    return None if member.owner is None else Horizon(*member.owner.progress())
+    if member.owner is None:
+        return None
+    progress = member.owner.progress()
+    return Horizon(progress.done, progress.steps, progress.stride_factor)
 
 
 def _move(member: Member, heard: Heard, horizon: Horizon | None, round: int) -> Update | None:
     """Step x on its gradient, or without one keep it in a set that may have changed."""
-    group, entries, lr = member.group, member.entries, float(member.group["lr"])
+    group, entries = member.group, member.entries
+    groups_lr = float(group["lr"])
     if member.owner is not None and horizon is not None:
-        _warn_of_tiny_lr(lr, horizon)
-    lr /= heard.delay**DELAY_POWER
+        _warn_of_tiny_lr(groups_lr, horizon)
+    lr = groups_lr / heard.delay**DELAY_POWER
     if lr > 0 and heard.answers:
         return _step_on_samples(member, heard, lr, horizon, round)
     if lr > 0 and heard.grad is not None:

@@ -79,7 +79,8 @@ class AutoBoost(Combining):
         maximize: bool = False,
         seed: int | None = None,
     ) -> None:
-        self.kind, self._contest = "AutoBoost", Contest()
+        self.kind = "AutoBoost"
+        self._contest = Contest()
         self._start(Draws.start(gamma, monotone, samples=1, seed=seed), tau=None)
         self._start_with(
             others,

@@ -49,8 +49,12 @@ class Heard(NamedTuple):
 
     def total(self) -> Tensor:
         """For a multilinear f, the gradient at an independent sample stands for the one at x."""
-        first, *later = (answer.grad for answer in self.answers)
-        return sum(later, first if self.grad is None else first + self.grad)
+        total = self.answers[0].grad
+        if self.grad is not None:
+            total = total + self.grad
+        for answer in self.answers[1:]:
+            total = total + answer.grad
+        return total
 
 
 NOTHING = Heard(None, [], 1.0)

@@ -261,8 +261,11 @@ class DelayedFeedback(Wrapping, Checkpointing):
         self._run_queued()
         round, delivered = self.round, self._settled()
         total = _total(due, delivered)
-        # Alone, it goes in as it is, so that no delay is the bare optimizer bit for bit.
-        self._rounds.apply(fresh if fresh and len(total.rounds) == 1 else total.arriving(round))
+        if fresh is not None and len(total.rounds) == 1:
+            # Alone, it goes in as it is, so that no delay is the bare optimizer bit for bit.
+            self._rounds.apply(fresh)
+        else:
+            self._rounds.apply(total.arriving(round))
         self._ledger.strike_off(round, delivered)
         self._note_step()
 
