@@ -8,14 +8,14 @@ from oracles import assert_close, bisect_budget, tensor
 
 import torch_boost as tb
 from torch_boost.constraints import builtin
-from torch_boost.constraints.exact import budgets
+from torch_boost.constraints.disjoint import DisjointBudgets
 
 
 @pytest.fixture(params=["cpu", "device"])
 def routine(request, monkeypatch):
     """Run one exact routine, with no QP to hide its failures."""
     if request.param == "device":
-        monkeypatch.setattr(budgets, "_solve_on_cpu", vars(budgets)["_solve_on_device"])
+        monkeypatch.setattr(DisjointBudgets, "_exact", vars(DisjointBudgets)["_exact_on_device"])
     monkeypatch.setattr(builtin, "ProjectionQP", None)
 
 

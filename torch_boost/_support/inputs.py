@@ -26,6 +26,8 @@ _NO_MATRIX = ". Reshape your data, to (-1, 1) for one column or (1, -1) for one 
 def number(value: Any, name: str, *, at_least: float = -math.inf, positive: bool = False) -> float:
     """Return `value` as a finite float in the stated range."""
     if not isinstance(value, (float, int)):
+        if isinstance(value, Tensor) and torch.jit.is_tracing():
+            warn(f"{name} is read as a number, which the trace keeps as a constant")
         if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
             value = value.item()
         if not isinstance(value, numbers.Real):

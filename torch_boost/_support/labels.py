@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from .arrays import Array, ArrayLike
 from .messages import warn
@@ -66,6 +67,8 @@ def values_of(value: ArrayLike) -> ArrayLike:
 
 def labels_of(value: ArrayLike, axis: int = 0) -> Labels | None:
     """The index (axis 0) or the columns (axis −1) of a table, or a dict's keys."""
+    if value is None or isinstance(value, Tensor):  # first, as the compiler cannot read the rest
+        return None
     if is_dict(value):
         return Labels.of_keys(_in_order(value))
     names = column_names(value) if axis == -1 else None

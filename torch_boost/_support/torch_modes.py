@@ -1,15 +1,66 @@
-"""The modes that torch may be in around a call: autocast, lowered precision and compiling."""
+"""The modes that torch may be in around a call: autocast, lowered precision and its tools."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from typing import Any
+from typing import Any, cast
 
 import torch
+from torch import Tensor
+
+from .torch_private import F, break_graph, is_transformed, untraced
 
 
 def is_captured() -> bool:
     """Whether this pass is being turned into a graph: compiled, exported or traced."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_eager() -> bool:
+    """Whether code may read a tensor's values, branch on them, and keep what it derives."""
+    return not (is_captured() or is_transformed())
+
+
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Whether looking at its values needs no wait for a device, and breaks no graph."""
+    return is_eager() and tensor.is_cpu
+
+
+def may_call_operators() -> bool:
+    """Whether `torch.compile` alone is at work, whose graph stays in this process."""
+    is_leaving = torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and not is_leaving and not is_transformed()
+
+
+def require_eager(what: str, advice: str) -> None:
+    """Before untraced work outside torch, which a graph would otherwise keep as a constant."""
+    if is_eager():
+        return
+    reason = (
+        f"{what} runs outside torch, so it does not work under torch.func, torch.export, "
+        f"torch.jit.trace or torch.compile(fullgraph=True); {advice}"
+    )
+    if not torch.compiler.is_dynamo_compiling():
+        raise RuntimeError(reason)
+    break_graph(reason)
+
+
+def built_outside_graphs(constructor: F) -> F:
+    """For a constructor that checks its arguments in NumPy, which the compiler cannot follow."""
+    hidden = untraced(constructor)
+
+    @functools.wraps(constructor)
+    def build(*args: Any, **kwargs: Any) -> None:
+        if torch.compiler.is_dynamo_compiling():
+            break_graph("build the set before the compiled function, as in a module's __init__")
+        hidden(*args, **kwargs)
+
+    return cast(F, build)
+
+
+def outside_inference_mode() -> AbstractContextManager[Any]:
+    """For making tensors that are kept, as inference tensors could not be used in gradients."""
+    return torch.inference_mode(False) if is_eager() else nullcontext()
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

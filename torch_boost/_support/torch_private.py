@@ -39,6 +39,11 @@ def is_recomputation() -> bool:
     return torch._C._current_graph_task_id() >= 0
 
 
+def is_transformed() -> bool:
+    """Whether this call is inside a transform of `torch.func`, such as `grad` or `vmap`."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def after_backward(callback: Callable[[], None]) -> None:
     """Call it when the backward pass under way has ended, as DDP does with its own work."""
     torch.autograd.Variable._execution_engine.queue_callback(callback)
@@ -56,6 +61,11 @@ def untraced(function: F) -> F:
         return (hidden if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
 
     return cast(F, call)
+
+
+def break_graph(reason: str) -> None:
+    """While the compiler reads this call: end its graph, or with `fullgraph` raise `reason`."""
+    torch._dynamo.graph_break(msg=reason)
 
 
 def is_compiled_wrapper(module: nn.Module) -> bool:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._support.arrays import Array, ArrayLike, to_numpy
 from .._support.inputs import as_tensor, integer, number
 from .._support.labels import Labels
+from .._support.shapes import sizes
 from .spending import Spending
 
 T = TypeVar("T")
@@ -170,11 +171,10 @@ class Constraint(ABC):
     def check_points(self, value: ArrayLike, name: str) -> Tensor:
         """Return `value` as a tensor whose rows have the set's length, or raise."""
         points = as_tensor(value, name)
-        if points.ndim == 0 or points.shape[-1] == 0:
-            raise ValueError(
-                f"{name} needs a last dimension of at least 1, got shape {tuple(points.shape)}"
-            )
-        self.check_size(points.shape[-1], name)
+        shape = sizes(points)
+        if not shape or shape[-1] == 0:
+            raise ValueError(f"{name} needs a last dimension of at least 1, got shape {shape}")
+        self.check_size(shape[-1], name)
         return points
 
     def _find_least_point(self, n: int) -> Array:

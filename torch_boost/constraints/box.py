@@ -1,12 +1,15 @@
 """Bounds on each coordinate."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, like
+from .._support.arrays import Array, ArrayLike, as_torch, like
 from .._support.inputs import refuse
 from .._support.labels import first_labels, labels_of
+from .._support.torch_modes import built_outside_graphs
 from .form import LinearForm
 from .interfaces import Duals, OnDevice
 from .linear import LinearConstraint, read_bounds
@@ -23,6 +26,7 @@ class Box(LinearConstraint, OnDevice):
     tensor([0.0000, 0.3000, 1.0000])
     """
 
+    @built_outside_graphs
     def __init__(
         self, lower: ArrayLike = 0, upper: ArrayLike = 1, *, backend: str = "auto"
     ) -> None:
@@ -49,6 +53,16 @@ class Box(LinearConstraint, OnDevice):
             self._check_mask(masked.cpu().numpy().reshape(-1, y.shape[-1]), rhs.numpy())
             y = y.masked_fill(masked, 0)
         return self.project_on_device(y)
+
+    def _build_constants(self) -> tuple[Any, ...]:
+        return as_torch(np.asarray(self._lower)), as_torch(np.asarray(self._upper))
+
+    def _project_by_formula(self, y: Tensor, data: dict[str, ArrayLike]) -> Tensor:
+        lower, upper = (like(bound, y) for bound in self._constants)
+        masked = y == -torch.inf
+        x = torch.where(masked, 0, y).clamp(lower, upper)
+        is_wrong = ~(y < torch.inf) | (masked & (x != 0))
+        return torch.where(is_wrong.any(-1, keepdim=True), torch.nan, x)
 
     def project_on_device(self, y: Tensor) -> tuple[Tensor, None]:
         if self.dimension is None:

@@ -6,6 +6,7 @@ from .._support.arrays import ArrayLike
 from .._support.inputs import as_array, as_data, refuse
 from .._support.labels import aligned, first_labels, labels_of
 from .._support.precision import precision_of
+from .._support.torch_modes import built_outside_graphs
 from .disjoint import DisjointBudgets
 from .exact.budgets import Groups
 from .linear import read_bounds
@@ -28,6 +29,7 @@ class Budget(DisjointBudgets):
     array([0.7, 0.3, 0. ])
     """
 
+    @built_outside_graphs
     def __init__(
         self,
         total: ArrayLike,

@@ -10,17 +10,19 @@ import torch
 from torch import Tensor
 
 from .._legacy import set_attributes
-from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy
+from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy, working_dtype
 from .._support.inputs import as_data, number, refuse
 from .._support.labels import labels_of
+from .._support.torch_modes import is_eager, outside_inference_mode, require_eager
 from .._support.torch_private import untraced
 from .base import Constraint
-from .interfaces import CvxpyStatement, Duals, Expression, Statement, WarmStart
+from .interfaces import CvxpyStatement, Duals, Expression, OnDevice, Statement, WarmStart
 from .qp import ProjectionQP
 
 T = TypeVar("T")
 # A warm start travels beside the call, so that it passes through a subclass's own `project`.
 _WARM: ContextVar[dict[int, Duals] | None] = ContextVar("warm", default=None)
+_WITHOUT_A_SOLVER = "project outside them, or onto a Box, Budget or Partition with backend='auto'"
 
 
 class BuiltIn(Constraint, WarmStart, CvxpyStatement):
@@ -46,19 +48,33 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             self.right_sides[name] = side if side.requires_grad else side.cpu().double().clone()
         self.is_learnable = any(side.requires_grad for side in self.right_sides.values())
         self._cache: dict[Hashable, Any] = {}
-        self._fixed_rhs = self._stack_rhs(torch.Size(), {}).detach()
+        self._fixed_rhs = self._stack_rhs(torch.Size(), {})
+        if self.is_learnable:
+            self._fixed_rhs = self._fixed_rhs.detach()
+        self._renew_constants()
 
-    @untraced
     def project(self, y: ArrayLike, **data: ArrayLike) -> Tensor:
         """Return argmin ‖x − y‖ over the set, for each row of `y`, in y's dtype and device.
 
         Entries of −inf are masked out and get 0. Keywords replace the set's right-hand sides for
         this call (`total=`, `limits=`, `b=`, `b_eq=`) and may have y's leading dimensions.
         Gradients flow to `y` and to the right-hand sides.
+
+        `Box`, `Budget` and `Partition` also work under `torch.func`, `compile`, `export` and
+        `jit.trace`. A graph cannot raise, so a row that has no answer may then be NaN.
         """
         reordered = self._in_order_of(y)
         if reordered is not self:
             return reordered.project(y, **data)
+        if not is_eager() and isinstance(self, OnDevice) and self.backend == "auto":
+            self._check_names(data)
+            y = self.check_points(y, "y")
+            return self._project_by_formula(y.to(working_dtype(y)), data).to(y.dtype)
+        require_eager(f"the solver of this {type(self).__name__}", _WITHOUT_A_SOLVER)
+        return self._project_eagerly(y, data)
+
+    @untraced
+    def _project_eagerly(self, y: ArrayLike, data: dict[str, ArrayLike]) -> Tensor:
         warm = _WARM.get() or {}
         x, duals = self._project(self.check_points(y, "y"), warm.get(id(self)), data)
         warm[id(self)] = duals
@@ -100,6 +116,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     @untraced
     def linear_max(self, g: ArrayLike) -> Tensor:
         """Return a point of the set that maximizes ⟨g, x⟩, for each row of `g`."""
+        require_eager("linear_max", "call it outside them")
         reordered = self._in_order_of(g)
         if reordered is not self:
             return reordered.linear_max(g)
@@ -150,10 +167,11 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled layers and solver handles cannot be copied; they are rebuilt on demand.
-        return {**self.__dict__, "_cache": {}}
+        return {**self.__dict__, "_cache": {}, "_constants": ()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(set_attributes(state))
+        self._renew_constants()
 
     def _in_order_of(self, points: ArrayLike) -> Constraint:
         """The set to ask about labelled points, so that the answer is in their order."""
@@ -162,6 +180,28 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         """Project rows by a specialised routine; None hands them to the QP."""
         return None
+
+    def _renew_constants(self) -> None:
+        with outside_inference_mode():
+            self._constants = self._build_constants()
+
+    def _build_constants(self) -> tuple[Any, ...]:
+        """What `_project_by_formula` needs, as tensors: a graph cannot make them from arrays."""
+        return ()
+
+    def _project_by_formula(self, y: Tensor, data: dict[str, ArrayLike]) -> Tensor:
+        """For a set that is `OnDevice`: in torch alone, with gradients, and reading no value."""
+        raise NotImplementedError
+
+    def _in_own_order(self, data: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+        """A call's right-hand sides, with labelled ones in the order of the set's."""
+        return data
+
+    def _check_names(self, data: dict[str, ArrayLike]) -> None:
+        for name in data:
+            if name not in self.right_sides:
+                kind = type(self).__name__
+                raise TypeError(f"{kind} has no data {name!r}; it has {[*self.right_sides]}")
 
     def _check_rhs(self, rhs: Array, n: int) -> None:
         """Raise if `rhs` plainly leaves the set empty."""
@@ -190,15 +230,14 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
 
     def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
         """All right-hand sides side by side: one row, or with `overrides` one for each point."""
-        for name in overrides:
-            if name not in self.right_sides:
-                kind = type(self).__name__
-                raise TypeError(f"{kind} has no data {name!r}; it has {[*self.right_sides]}")
+        self._check_names(overrides)
+        overrides = self._in_own_order(overrides)
         rows = batch if overrides else torch.Size()
         pieces = [torch.zeros(rows.numel(), 0, dtype=torch.float64, device="cpu")]
         for name, own in self.right_sides.items():
             piece = as_data(overrides.get(name, own), name).cpu().double()
-            refuse(~piece.isfinite().numpy(), name, "a non-finite value (NaN or inf)")
+            if is_eager():
+                refuse(~piece.isfinite().numpy(), name, "a non-finite value (NaN or inf)")
             try:
                 pieces.append(piece.expand(rows + own.shape).reshape(rows.numel(), own.numel()))
             except RuntimeError:

@@ -8,6 +8,7 @@ import numpy as np
 from .._support.arrays import Array, ArrayLike
 from .._support.inputs import integer
 from .._support.pickling import Portable
+from .._support.torch_modes import built_outside_graphs
 from .builtin import BuiltIn
 from .conic import ConicProgram
 from .interfaces import Expression, Statement
@@ -36,6 +37,7 @@ class ConvexSet(BuiltIn):
     array([0.6, 0.8])
     """
 
+    @built_outside_graphs
     def __init__(
         self,
         n: int,

@@ -1,14 +1,20 @@
 """What `Budget` and `Partition` share: one weighted limit for each of some disjoint groups."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, first_true, like, to_numpy
+from .._support.arrays import Array, ArrayLike, as_torch, first_true, like, to_numpy, wide_dtype
+from .._support.handles import Handle, owner_of
+from .._support.inputs import as_data
 from .._support.precision import rounding_error
+from .._support.shapes import broadcast, sizes
+from .._support.torch_modes import is_eager, may_call_operators
+from .builtin import BuiltIn
 from .exact import budgets_device
 from .exact.budgets import Groups, project_groups
 from .form import LinearForm
@@ -28,6 +34,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
     def __init__(self, groups: Groups, size: int | None, data: dict[str, ArrayLike], backend: str):
         self._groups = groups
         super().__init__(size, data, backend)
+        if not is_eager():
+            return
         if groups.equal and groups.weights is not None and not self.is_learnable:
             self._lower_total_to_fit(groups.weights)
         self._check_rhs(self.rhs()[None], size)
@@ -46,7 +54,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
 
     def check_size(self, n: int, name: str) -> None:
         super().check_size(n, name)
-        if self._groups.equal:
+        if self._groups.equal and is_eager():
             self._cached(("fits", n), lambda: self._check_rhs(self.rhs()[None], n))
 
     def _check_rhs(self, rhs: Array, n: int | None) -> None:
@@ -108,7 +116,54 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         return Spending.of(box, self._groups.weights, self._groups.labels, rows)
 
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
-        return project_groups(self._groups, y, rhs, warm)
+        if y.is_cpu:
+            return project_groups(self._groups, y, rhs, warm)
+        return self._exact_on_device(y, rhs, warm)
+
+    def _exact_on_device(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
+        y = y.to(wide_dtype(y.device))
+        layout = self._layout_with(rhs, y)
+        x = budgets_device.project_or_nan(y, layout)
+        return None if x.isnan().any() else (budgets_device.with_derivative(x, y, layout), None)
+
+    def _build_constants(self) -> tuple[Any, ...]:
+        groups = self._groups
+        labels = 0 if groups.labels is None else groups.labels
+        weights = 1.0 if groups.weights is None else groups.weights
+        tensors = [as_torch(np.asarray(part)) for part in (labels, weights, groups.upper)]
+        return *tensors, Handle(self)
+
+    def _layout_with(self, limits: Tensor, y: Tensor) -> budgets_device.Layout:
+        labels, weights, upper, _ = self._constants
+        floats = like(weights, y), like(upper, y), like(limits, y)
+        return budgets_device.Layout(labels.to(y.device), *floats, self._groups.equal)
+
+    def _project_by_formula(self, y: Tensor, data: dict[str, ArrayLike]) -> Tensor:
+        side, limits = None, self._fixed_rhs[0]
+        if data or self.is_learnable:
+            side, limits = self._limits_for(y, data)
+        layout = self._layout_with(limits, y)
+        if y.is_cpu and may_call_operators():
+            *_, handle = self._constants
+            x = _project_by_kernel(y.detach(), None if side is None else side.detach(), handle.key)
+        else:
+            x = budgets_device.project_or_nan(y, layout)
+        return budgets_device.with_derivative(x, y, layout)
+
+    def _limits_for(self, y: Tensor, data: dict[str, ArrayLike]) -> tuple[Tensor, Tensor]:
+        """This call's right-hand side, and from it a limit for each of y's rows and groups."""
+        ((name, own),) = self.right_sides.items()
+        side = self._in_own_order(data).get(name, own)
+        if not isinstance(side, Tensor):
+            side = torch.as_tensor(side, dtype=torch.float64, device="cpu")
+        side, wanted = as_data(side, name), sizes(y)[:-1] + sizes(own)
+        if broadcast(sizes(side), wanted) != wanted:
+            raise ValueError(
+                f"{name} has shape {sizes(side)}, which does not broadcast to {wanted}"
+            )
+        rows = y.shape[:-1]
+        limits = side.expand(rows + own.shape).reshape(*rows, own.numel())
+        return side, limits.expand(*rows, self._groups.count)
 
     def project_on_device(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return budgets_device.project(y, self._layout_like(y))
@@ -159,6 +214,17 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         fields = {name: getattr(self._groups, name) for name in ("labels", "weights", "upper")}
         moved = {name: values[order] for name, values in fields.items() if np.ndim(values)}
         return {"_groups": replace(self._groups, **moved)}
+
+
+@torch.library.custom_op("torch_boost::project_budgets", mutates_args=())
+def _project_by_kernel(y: Tensor, side: Tensor | None, key: Tensor) -> Tensor:
+    """The eager projection as one operator. The formula's would take half a minute to compile."""
+    budgets = owner_of(key)
+    data = {} if side is None else dict.fromkeys(budgets.right_sides, side)
+    return BuiltIn.project(budgets, y, **data).contiguous()
+
+
+_project_by_kernel.register_fake(lambda y, side, key: y.new_empty(y.shape))
 
 
 def _first_unfillable(limits: Array, room: Array) -> tuple[int, ...] | None:

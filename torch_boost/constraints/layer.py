@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from .._support.arrays import ArrayLike
+from .._support.torch_modes import is_eager
 from .base import Constraint, check_constraint
 from .builtin import BuiltIn
 
@@ -32,4 +33,5 @@ class ProjectionLayer(nn.Module):
         return self.constraint.project(y, **{**own, **data})
 
     def extra_repr(self) -> str:
-        return repr(self.constraint)
+        # `vmap` asks for this too, where a set's numbers cannot be read.
+        return repr(self.constraint) if is_eager() else ""

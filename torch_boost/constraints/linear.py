@@ -1,6 +1,5 @@
 """Sets of the form A·x ≤ rhs (or = rhs, row by row) within bounds."""
 
-import copy
 from abc import abstractmethod
 
 import numpy as np
@@ -44,8 +43,8 @@ class LinearConstraint(BuiltIn, Linear):
         order = matching_order(self._labels, labels, "constraint")
         if order is None:
             return self
-        reordered = copy.copy(self)
-        vars(reordered).update(self._reordered(order), _labels=labels)
+        reordered = type(self).__new__(type(self))
+        reordered.__setstate__({**self.__getstate__(), **self._reordered(order), "_labels": labels})
         return reordered
 
     @abstractmethod

@@ -9,6 +9,7 @@ from .._support.classes import plain_label, read_classes
 from .._support.inputs import as_data
 from .._support.labels import Labels, aligned, is_dict, is_pandas, labels_of
 from .._support.precision import precision_of
+from .._support.torch_modes import built_outside_graphs
 from .disjoint import DisjointBudgets
 from .exact.budgets import Groups
 
@@ -28,6 +29,7 @@ class Partition(DisjointBudgets):
     array([0.75, 0.25, 0.5 ])
     """
 
+    @built_outside_graphs
     def __init__(
         self, groups: ArrayLike, limits: ArrayLike, *, equal: bool = False, backend: str = "auto"
     ) -> None:
@@ -56,13 +58,20 @@ class Partition(DisjointBudgets):
     def _name_limit(self, group: int) -> str:
         return f"the entry of limits for group {self._names[group]!r}"
 
-    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
-        limits: ArrayLike = overrides.get("limits")
+    def _in_own_order(self, data: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+        limits: ArrayLike = data.get("limits")
         if is_dict(limits):
-            overrides = {**overrides, "limits": self._by_name(limits)}
-        elif is_pandas(limits):
-            named = aligned(limits, Labels.of_keys(self._names), "limits", axis=-1)
-            overrides = {**overrides, "limits": named}
+            if not self.right_sides["limits"].ndim:
+                raise ValueError(
+                    "limits is a dict, but this Partition has one limit for all groups; "
+                    "build it with a limit for each"
+                )
+            return {"limits": self._by_name(limits)}
+        if isinstance(limits, Tensor) or not is_pandas(limits):
+            return data
+        return {"limits": aligned(limits, Labels.of_keys(self._names), "limits", axis=-1)}
+
+    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
         return super()._stack_rhs(batch, overrides).expand(-1, len(self._names)).contiguous()
 
     def _by_name(self, limits: ArrayLike) -> list[ArrayLike]:

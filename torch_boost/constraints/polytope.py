@@ -12,6 +12,7 @@ from .._support.arrays import Array, ArrayLike, Matrix, to_numpy
 from .._support.inputs import as_data, as_matrix, refuse
 from .._support.labels import Labels, aligned, first_labels, labels_of
 from .._support.precision import precision_of
+from .._support.torch_modes import built_outside_graphs
 from .base import ProjectionError
 from .exact.polytope import PolytopeProjector
 from .form import LinearForm
@@ -46,6 +47,7 @@ class Polytope(LinearConstraint):
 
     _row_labels: Mapping[str, Labels | None] = {}
 
+    @built_outside_graphs
     def __init__(
         self,
         A: ArrayLike,
@@ -98,11 +100,13 @@ class Polytope(LinearConstraint):
     def __repr__(self) -> str:
         return f"Polytope({len(self._linear.equal)} rows, n={self._n})"
 
-    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
-        overrides = {
+    def _in_own_order(self, data: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+        return {
             name: aligned(side, self._row_labels.get(name), name, axis=-1)
-            for name, side in overrides.items()
+            for name, side in data.items()
         }
+
+    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
         return super()._stack_rhs(batch, overrides)[:, self._limit_index]
 
     def _build_form(self, n: int) -> LinearForm:

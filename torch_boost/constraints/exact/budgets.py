@@ -1,4 +1,4 @@
-"""Projection onto disjoint budgets: picks the routine for the device, and differentiates it."""
+"""Disjoint budgets on the CPU: their layout, and the compiled projection with its gradient."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.arrays import Array, like, to_numpy, wide_dtype
-from . import budgets_cpu, budgets_device
-
-_DEVICE_TOLERANCE = 1e-4  # relative; an equality that a device misses by more has no solution
+from ..._support.arrays import Array, like
+from . import budgets_cpu
 
 
 class Coordinates(NamedTuple):
@@ -105,18 +103,17 @@ def project_groups(
     n = y.shape[-1]
     shape = (y.numel() // n, groups.count)
     shifts = warm.copy() if warm is not None and warm.shape == shape else np.full(shape, np.nan)
-    solve = _solve_on_cpu if y.is_cpu else _solve_on_device
-    x = solve(groups, y, limits, shifts)
+    x = _solve(groups, y, limits, shifts)
     if x is None:
         return None
     if torch.is_grad_enabled() and (y.requires_grad or limits.requires_grad):
-        tight = torch.from_numpy((shifts > 0) | groups.equal).to(y.device)
+        tight = torch.from_numpy((shifts > 0) | groups.equal)
         limits = like(limits, y).expand(shape)
         x = _Differentiate.apply(y.reshape(-1, n), limits, x.reshape(-1, n), tight, groups)
     return x, shifts
 
 
-def _solve_on_cpu(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor | None:
+def _solve(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor | None:
     points = np.ascontiguousarray(y.numpy(force=True)).reshape(len(shifts), -1)
     x = np.empty(points.shape, points.dtype)
     arrays = (points, x, limits.numpy(force=True), shifts, groups.equal)
@@ -129,20 +126,8 @@ def _solve_on_cpu(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> T
     return torch.from_numpy(x.reshape(y.shape)) if solved else None
 
 
-def _solve_on_device(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor | None:
-    work = y.detach().reshape(len(shifts), -1).to(wide_dtype(y.device))
-    layout = budgets_device.Layout(*groups.tensors(work), like(limits.detach(), work), groups.equal)
-    x, found = budgets_device.project(work, layout)
-    gap = (layout.sums(x * layout.weights) - layout.limits).abs() * groups.equal
-    is_solved = (work < torch.inf).all() & (gap <= _DEVICE_TOLERANCE * layout.limits).all()
-    if not is_solved:
-        return None
-    shifts[:] = to_numpy(found)
-    return x.to(y.dtype)
-
-
 class _Differentiate(torch.autograd.Function):
-    """Entries at a bound do not move. The others move freely, or along a tight budget's face."""
+    """The twin of `budgets_device.with_derivative`, which takes fewer passes."""
 
     @staticmethod
     def forward(

@@ -1,16 +1,20 @@
-"""Disjoint budgets in torch operations, for tensors that are not on the CPU.
+"""Disjoint budgets in torch operations, for other devices than the CPU and for torch's tools.
 
-Nothing here reads a value back from the device, or works in a wider dtype than its input's.
+Nothing here reads a value back from the device, or works in a wider dtype than its input's. The
+projection uses only operations that ONNX has too, and takes any leading dimensions.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._support.arrays import quotient
+from ..._support.shapes import sizes
 
 _REFILLS = 8  # each takes the items that fit up to the first that does not, so few are needed
+_TOLERANCE = 1e-4  # relative; an equality that is missed by more has no solution
 
 
 class Layout(NamedTuple):
@@ -23,12 +27,14 @@ class Layout(NamedTuple):
     equal: bool
 
     def sums(self, values: Tensor) -> Tensor:
-        if self.limits.shape[1] == 1:
-            return values.sum(1, keepdim=True)
-        return values.new_zeros(len(values), self.limits.shape[1]).index_add(1, self.labels, values)
+        count = sizes(self.limits)[-1]
+        if count == 1:
+            return values.sum(-1, keepdim=True)
+        zeros = values.new_zeros(*values.shape[:-1], count)
+        return zeros.scatter_add(-1, self.labels.expand_as(values), values)
 
     def spread(self, per_group: Tensor) -> Tensor:
-        return per_group if per_group.shape[1] == 1 else per_group.index_select(1, self.labels)
+        return per_group if sizes(per_group)[-1] == 1 else per_group.index_select(-1, self.labels)
 
     def caps(self) -> Tensor:
         """No entry can exceed its group's limit, which makes every bound finite."""
@@ -39,29 +45,79 @@ class Layout(NamedTuple):
 def project(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
     """Return clip(y − τ·weights, 0, upper) and τ, the shift that meets each group's limit.
 
-    Floats are ordered like their bits, so τ is found a bit at a time. That leaves two neighbouring
+    τ is found a bit at a time, first its exponent and then its digits. That leaves two neighbouring
     shifts, and the answer lies on the line between their points.
     """
-    caps, weights, zero = layout.caps(), layout.weights, y.new_zeros(())
+    weights = layout.weights
+    caps = layout._replace(limits=2 * layout.limits).caps()  # finite, but never what stops an entry
 
     def point_and_excess(shift: Tensor) -> tuple[Tensor, Tensor]:
-        x = torch.addcmul(y, layout.spread(shift), weights, value=-1).clamp(zero, caps)
+        x = torch.addcmul(y, layout.spread(shift), weights, value=-1).clamp_min(0).minimum(caps)
         return x, layout.sums(x * weights) - layout.limits
 
     _, excess = point_and_excess(torch.zeros_like(layout.limits))
     side = excess.sign() if layout.equal else excess.sign().clamp_min(0)  # the sign of τ
-    bits = torch.zeros_like(side, dtype=torch.int64 if y.dtype == torch.float64 else torch.int32)
-    for place in reversed(range(torch.finfo(y.dtype).bits - 1)):
-        trial = bits + (1 << place)
-        shift = trial.view(y.dtype)
-        _, excess = point_and_excess(side * shift)
-        is_short = side * excess > 0
-        bits = torch.where(is_short & shift.isfinite(), trial, bits)
-    near, far = (side * whole.view(y.dtype).nan_to_num() for whole in (bits, bits + 1))
+
+    def further_if_short(shift: Tensor, trial: Tensor) -> Tensor:
+        _, excess = point_and_excess(trial)
+        return torch.where(side * excess > 0, trial, shift)
+
+    factors = _powers_of_two(y)
+    near = side / factors[0]
+    for factor in factors:
+        near = further_if_short(near, near * factor)
+    step = near
+    for _ in range(round(-math.log2(torch.finfo(y.dtype).eps))):
+        step = step / 2
+        near = further_if_short(near, near + step)
+    far = torch.where((near + step).abs() < torch.inf, near + step, near)
     x_near, over = point_and_excess(near)
     x_far, under = point_and_excess(far)
     share = layout.spread(quotient(over, over - under).clamp(0, 1))
     return x_near.lerp(x_far, share), far
+
+
+def _powers_of_two(y: Tensor) -> list[Tensor]:
+    """In float32 2¹²⁶, 2⁶⁴, 2³², …, 2, by which 2⁻¹²⁶ reaches every power of two that is finite.
+
+    They are computed, because ONNX's exporter would round a float64 number to float32.
+    """
+    squares = [torch.full((), 2, dtype=y.dtype, device=y.device)]
+    for _ in range(round(math.log2(math.log2(torch.finfo(y.dtype).max))) - 1):
+        squares.append(squares[-1] * squares[-1])
+    return [squares[-1] / 4 * squares[-1], *reversed(squares)]
+
+
+def project_or_nan(y: Tensor, layout: Layout) -> Tensor:
+    """The projection, with no gradient. −inf masks an entry, and a row with no answer is NaN."""
+    y, limits = y.detach(), layout.limits.detach()
+    is_real = y > -torch.inf
+    unmasked = layout._replace(upper=torch.where(is_real, layout.upper, 0), limits=limits)
+    x, _ = project(torch.where(is_real, y, 0), unmasked)
+    is_met = (limits >= 0) & (limits < torch.inf)
+    if layout.equal:
+        is_met = is_met & ((layout.sums(x * layout.weights) - limits).abs() <= _TOLERANCE * limits)
+    has_answer = (y < torch.inf).all(-1, keepdim=True) & is_met.all(-1, keepdim=True)
+    return torch.where(has_answer, x, torch.nan)
+
+
+def with_derivative(x: Tensor, y: Tensor, layout: Layout) -> Tensor:
+    """`x`, the projection of `y`, plus a term that is 0 but has the projection's derivative.
+
+    Entries at a bound do not move. The others move freely, or along a tight budget's face.
+    """
+    limits, weights = layout.limits.detach(), layout.weights
+    is_free = (x > 0) & (x < layout.upper)
+    normal = torch.where(is_free, weights, 0)
+    lengths = layout.sums(normal * normal)
+    can_give = lengths > 0
+    if not layout.equal:
+        wanted = layout.sums(y.detach().clamp_min(0).minimum(layout.upper) * weights)
+        can_give = can_give & (wanted > limits)
+    move = torch.where(is_free, y - y.detach(), 0)
+    overspent = layout.sums(move * normal) - (layout.limits - limits)
+    shift = torch.where(can_give, overspent, 0) / torch.where(can_give, lengths, 1)
+    return x + (move - layout.spread(shift) * normal)
 
 
 def fill(g: Tensor, layout: Layout) -> Tensor:
