@@ -12,6 +12,7 @@ from torch import Tensor
 from .arrays import Array, ArrayLike, Matrix, Sparse, first_true, to_numpy, wide_dtype
 from .labels import Labels, aligned, is_dict, is_pandas, values_of
 from .messages import warn
+from .shapes import sizes
 from .tables import holds_vectors, unpacked
 
 SEED_BITS = 62  # of a seed that we draw, which every generator takes
@@ -205,10 +206,15 @@ class Shape(NamedTuple):
     width: int
 
 
-def shape_of(value: ArrayLike, name: str, *, empty: bool = False) -> Shape:
-    """The shape of a matrix, which may have no rows only if `empty`."""
-    has_shape = hasattr(value, "shape") and not holds_vectors(value)
-    shape = tuple((value if has_shape else as_floats(value, name)).shape)
+def shape_of(value: ArrayLike, name: str, *, empty: bool = False, batch: bool = False) -> Shape:
+    """The shape of a matrix, or of each in a `batch`. It may have no rows only if `empty`."""
+    if isinstance(value, Tensor):
+        shape = sizes(value)
+    else:
+        has_shape = hasattr(value, "shape") and not holds_vectors(value)
+        shape = tuple((value if has_shape else as_floats(value, name)).shape)
+    if batch:
+        shape = shape[-2:]
     if len(shape) != 2 or shape[1] == 0 or (shape[0] == 0 and not empty):
         detail = {(): _NO_MATRIX, (0,): _NO_FEATURES.format(shape)}.get(shape[1:], "")
         raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}{detail}")
@@ -223,7 +229,7 @@ def count_rows(value: ArrayLike) -> int:
 
 
 def is_sparse(value: ArrayLike) -> bool:
-    return sp.issparse(value) or (isinstance(value, Tensor) and value.layout != torch.strided)
+    return value.layout != torch.strided if isinstance(value, Tensor) else sp.issparse(value)
 
 
 def as_csr(value: ArrayLike) -> Sparse:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support.arrays import ArrayLike
 from .._support.inputs import as_tensor, integer, seed_or_draw
 from ..objectives import Objective
+from ..objectives.base import require_one_problem
 from ..surrogate import Utility
 from .oracle import Oracle
 
@@ -80,6 +81,7 @@ def check_objective(
     >>> check_objective(lambda x: (x.sum() + 1) ** 2, 3).gamma
     0.25
     """
+    require_one_problem(f, "check_objective", "pass lambda x: f(x)[i], with n")
     if n is None and not hasattr(f, "n"):
         raise ValueError("n is needed: f does not say how many coordinates it takes")
     size = integer(getattr(f, "n", None) if n is None else n, "n")

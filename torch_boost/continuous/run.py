@@ -15,6 +15,7 @@ from .._support.labels import aligned, first_labels, labels_of
 from .._support.messages import Progress
 from ..constraints.base import Constraint, check_constraint, projected
 from ..objectives import Objective
+from ..objectives.base import require_one_problem
 from ..surrogate import Utility, check_gamma
 from . import frank_wolfe
 from .bounds import gradient_bound
@@ -102,6 +103,7 @@ def maximize(
     (30.0, 31.0)
     """
     run = _method(method, options)
+    require_one_problem(f, "maximize", "run AutoBoost on a row for each")
     limit = None if time_limit is None else number(time_limit, "time_limit", at_least=0)
     labels = first_labels(f.item_labels if isinstance(f, Objective) else None, labels_of(x0, -1))
     oracle = Oracle(f, limit)

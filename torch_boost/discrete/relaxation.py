@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support.arrays import Array, to_numpy
 from ..continuous import maximize
-from ..objectives.base import Composite, Objective
+from ..objectives.base import Composite, Minibatch, Objective
 from .problem import SubsetProblem
 
 _LEAST_BOOSTED_STEPS = 8  # in a shorter run, Frank-Wolfe's long steps get further
@@ -41,5 +41,5 @@ class _Restricted(Composite):
         self.base = objective.indicator(problem.chosen)
         self.free = torch.from_numpy(np.flatnonzero(problem.free))
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         return self.terms[0](self.base.index_copy(0, self.free, x))

@@ -1,5 +1,7 @@
 """Round a fractional point to a feasible subset."""
 
+from typing import Any
+
 import numpy as np
 
 from .._support.arrays import Array, ArrayLike, scores_by_rank, to_numpy
@@ -16,28 +18,39 @@ from .working_subset import WorkingSubset
 _RANGE_TOLERANCE, _SET_TOLERANCE = 1e-6, 1e-4
 
 
-def round_to_subset(x: ArrayLike, constraint: Constraint, *, seed: int | None = None) -> Array:
+def round_to_subset(x: ArrayLike, constraint: Constraint, *, seed: int | None = None) -> Any:
     """Return the sorted indices of a random feasible subset near `x`, a point of the set.
 
     Under a box, or whole-number limits on counts, this is pipage rounding: item j is chosen with
     chance xⱼ, and a multilinear submodular objective loses nothing in expectation. Under any other
     constraint the draw is then repaired and filled, in order of x per cost.
 
+    For x of shape (..., n), each row gets its own draw. The arrays come as a list, nested like
+    the leading dimensions, since their lengths may differ.
+
     >>> import torch_boost as tb
     >>> len(round_to_subset([0.5, 0.5, 0.5, 0.5], tb.Budget(2)))
     2
+    >>> round_to_subset([[0, 1, 1], [1, 0, 0]], tb.Budget(2))
+    [array([1, 2]), array([0])]
     """
     point = as_tensor(x, "x")
-    if point.ndim != 1:
-        raise ValueError(f"x must be a vector, got shape {tuple(point.shape)}")
+    if point.ndim == 0:
+        raise ValueError("x must be a vector, or rows of them; got a number")
     chances = to_numpy(point)
     is_in_range = (chances >= -_RANGE_TOLERANCE) & (chances <= 1 + _RANGE_TOLERANCE)
     refuse(~is_in_range, "x", "a value outside [0, 1]")
-    constraint = check_constraint(constraint).aligned_to(labels_of(x))
+    constraint = check_constraint(constraint).aligned_to(labels_of(x, 0 if point.ndim == 1 else -1))
     if not constraint.contains(point, atol=_SET_TOLERANCE):
         raise ValueError("x is not in the constraint; project it first")
-    problem = SubsetProblem(constraint, len(chances))
-    subset = draw(chances, problem, np.random.default_rng(seed_or_draw(seed)))
+    problem = SubsetProblem(constraint, chances.shape[-1])
+    return _round_rows(chances, problem, np.random.default_rng(seed_or_draw(seed)))
+
+
+def _round_rows(chances: Array, problem: SubsetProblem, rng: np.random.Generator) -> Any:
+    if chances.ndim > 1:
+        return [_round_rows(row, problem, rng) for row in chances]
+    subset = draw(chances, problem, rng)
     if not problem.only_counts or problem.violation(subset) > 0:
         subset = completed(subset, chances.clip(0), problem)
     return np.flatnonzero(subset)

@@ -12,7 +12,7 @@ from .._support.inputs import could_be_labels, integer, number, seed_or_draw
 from .._support.messages import PERCENT, Progress, warn
 from .._support.torch_private import untraced
 from ..constraints.base import Constraint, check_constraint
-from ..objectives.base import Objective, find_labels, read_items
+from ..objectives.base import Objective, find_labels, read_items, require_one_problem
 from .pipeline import Pipeline
 from .problem import SubsetProblem
 from .ranking import rank
@@ -93,12 +93,14 @@ def select(
             f"objective must be an Objective, got {type(objective).__name__}; wrap a matrix in "
             "FacilityLocation or Coverage, and a set function in Multilinear"
         )
+    require_one_problem(objective, "select", "run AutoBoost with subset_by on a row for each")
     effort, labels = number(effort, "effort", at_least=0), objective.item_labels
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", at_least=0)
     deadline = time.monotonic() + seconds
     calls = math.inf if max_evaluations is None else integer(max_evaluations, "max_evaluations")
     wanted = _read_items(objective, include, include_labels, "include")
     banned = _read_items(objective, exclude, exclude_labels, "exclude")
+    banned |= objective.padded_items() & ~wanted
     problem = SubsetProblem(
         check_constraint(constraint).aligned_to(labels), objective.n, wanted, banned
     )

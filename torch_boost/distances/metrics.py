@@ -56,8 +56,8 @@ def unit_rows(rows: Tensor) -> Tensor:
 def with_zero_rows_apart(rows: Points) -> Points:
     """Unit rows with one more column, in which only a zero row has an entry."""
     if isinstance(rows, Tensor):
-        is_zero = ~rows.any(dim=1, keepdim=True)
-        return torch.cat([rows, ZERO_ROW_HEIGHT * is_zero.to(rows)], dim=1)
+        is_zero = ~rows.any(dim=-1, keepdim=True)
+        return torch.cat([rows, ZERO_ROW_HEIGHT * is_zero.to(rows)], dim=-1)
     is_zero = np.diff(rows.indptr)[:, None] == 0
     return sp.hstack([rows, ZERO_ROW_HEIGHT * is_zero], format="csr")
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._support.arrays import Array, Points, Sparse, on_host, spans, take, to_device_of
 from .._support.messages import tick
-from .._support.torch_modes import in_full_precision
+from .._support.torch_modes import in_full_precision, is_eager, without_autocast
 from . import sparse
 from .metrics import entries_per_row, from_origin, is_squared, squared_lengths, widened
 
@@ -97,21 +97,41 @@ def quick_blocks(points: Points, targets: Points, metric: str) -> Iterator[tuple
         yield span, measure(narrowed(points[span]))
 
 
+def are_plain_matrices(*matrices: Points) -> bool:
+    """Whether they are one problem's, outside torch's tools, so that their values may be read."""
+    return is_eager() and all(matrix.ndim == 2 for matrix in matrices)
+
+
 def all_distances(points: Points, targets: Points, metric: str) -> Tensor:
-    """All distances, in the points' dtype, as a tensor that has a gradient."""
+    """All distances, in the points' dtype. Tensors get gradients, and may be batches."""
+    if isinstance(points, Tensor):
+        has_graph = torch.is_grad_enabled() and (points.requires_grad or targets.requires_grad)
+        if has_graph or not are_plain_matrices(points, targets):
+            return _in_torch(points, targets, metric)
     block = _measurer(targets, metric)(points)
     if not is_squared(metric) and isinstance(points, Tensor):
         return block.ranking
     distances = block.ranking.add_(block.offsets)
-    if distances.requires_grad:  # whose graph would hold the difference of every near pair
-        if points is targets:
-            distances.diagonal().zero_()
-        return distances.clamp_min_(0)
     for span in spans(len(distances), max(_LARGE_BLOCK_ENTRIES // max(targets.shape[0], 1), 1)):
         rows, columns = (distances[span] < TRUSTED * block.errors[span]).nonzero(as_tuple=True)
         exact = between(points, span.start + on_host(rows), targets, on_host(columns), metric)
         distances[span][rows, columns] = to_device_of(exact, distances)
     return distances
+
+
+def _in_torch(points: Tensor, targets: Tensor, metric: str) -> Tensor:
+    """Nothing is measured again, as autograd would hold the difference of every near pair."""
+    if metric == "manhattan":
+        return torch.cdist(points, targets, p=1)
+    with (in_full_precision if is_eager() else without_autocast)(points.device):
+        products = points @ targets.mT
+    if points is targets:  # so that a point is at exactly 0 from itself
+        own = others = products.diagonal(dim1=-2, dim2=-1)
+    else:
+        own, others = points.square().sum(-1), targets.square().sum(-1)
+    sizes = own.unsqueeze(-1) + others.unsqueeze(-2)
+    squared = torch.add(sizes, products, alpha=-2).relu()
+    return 2 * squared / (sizes + squared).clamp_min(1) if metric == "jaccard" else squared
 
 
 def all_distances_in_blocks(points: Points, targets: Points, metric: str) -> Iterator[Tensor]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import torch
@@ -12,13 +12,15 @@ from .._legacy import objective_attributes
 from .._support.arrays import Array, ArrayLike, is_half, to_numpy
 from .._support.inputs import as_indices, as_mask, as_positions, as_tensor, integer, number
 from .._support.labels import Labels, aligned, first_labels, matching_order
-from .._support.torch_modes import without_autocast
+from .._support.shapes import Argument, common_leading, sizes
+from .._support.torch_modes import is_eager, without_autocast
 from .combined import ReorderedState, SumState
 from .state import CALL_COST, Differentiated, Evaluated, SubsetState
 from .table import Table
 
 _GRADIENT_CALLS = 10  # a gradient's fixed cost is about that of so many calls
 GRADIENT_COST = _GRADIENT_CALLS * CALL_COST
+Minibatch: TypeAlias = Array | Tensor | None  # rows' positions; a tensor if they cannot be read
 
 
 class Objective(nn.Module):
@@ -26,6 +28,10 @@ class Objective(nn.Module):
 
     `f(x)` takes x of shape (..., n) and returns shape (...), in x's dtype. `f(x, batch)` is an
     unbiased estimate from the data rows in `batch`. Objectives add and scale: `f + 0.5 * g`.
+
+    The data of a built-in objective may have leading dimensions, with a problem for each example.
+    They broadcast with those of x. Its `mask`, of shape (..., n), is true for the real candidates
+    and false for padding, whose data is ignored.
 
     To write your own, call `super().__init__(n, ...)` and define `forward(x)`. To speed up
     `select`, also define `marginal_gains(subset, items)`, the gain of adding each of `items` to
@@ -43,10 +49,12 @@ class Objective(nn.Module):
             `gains_can_grow`, DR-submodular.
         gains_can_grow: f is known not to have diminishing returns, so it gets no bound from them.
         is_concave, is_sampled: f is concave; f(x) is a random estimate except at 0/1 points.
+        batched_arguments: the names and shapes of the data that has leading dimensions.
     """
 
     submodular = is_proven = gains_can_grow = is_concave = is_sampled = False
     item_labels: Labels | None = None
+    batched_arguments: tuple[Argument, ...] = ()
     marginal_gains: Callable[[Array, Array], ArrayLike] | None = None
 
     def __init__(
@@ -58,7 +66,7 @@ class Objective(nn.Module):
         rounding_keeps_value: bool = False,
     ) -> None:
         super().__init__()
-        self.n = integer(n, "n")
+        self.n = n if torch.compiler.is_compiling() else integer(n, "n")  # there it may vary
         self.monotone = bool(monotone)
         self.submodular = bool(submodular) or self.submodular  # a subclass may state it
         self.rounding_keeps_value = rounding_keeps_value
@@ -66,21 +74,16 @@ class Objective(nn.Module):
 
     def forward(self, x: ArrayLike, batch: ArrayLike = None) -> Tensor:
         x = as_tensor(x if isinstance(x, Tensor) else aligned(x, self.item_labels, "x", -1), "x")
-        if x.shape[-1:] != (self.n,):
-            raise ValueError(
-                f"shape mismatch: x has shape {tuple(x.shape)}, but there are {self.n} candidates"
-            )
+        self._check_shape(sizes(x))
         if batch is not None:
-            if self.rows is None:
-                raise ValueError(f"batch: {type(self).__name__} is not a sum over data rows")
-            batch = as_indices(batch, "batch", self.rows)
-            if batch.size == 0:
-                raise ValueError("batch is empty")
+            batch = self._read_minibatch(batch)
+        point = self._without_padding(x.float() if is_half(x) else x)
         with without_autocast(x.device):  # a sum over many rows has no digits to spare
-            return self._evaluate(x.float() if is_half(x) else x, batch).to(x.dtype)
+            return self._evaluate(point, batch).to(x.dtype)
 
     def value(self, indices: ArrayLike) -> float:
         """The set function's value for positions, a mask, or labels that are not integers."""
+        require_one_problem(self, "value", "call the objective on rows of 0 and 1")
         return self._subset_value(read_items(self, indices, "indices"))
 
     def positions(self, labels: ArrayLike) -> Array:
@@ -109,6 +112,10 @@ class Objective(nn.Module):
         floats = [v for v in held if isinstance(v, Tensor) and v.is_floating_point()]
         return torch.from_numpy(chosen).to(floats[0] if floats else torch.zeros(()))
 
+    def padded_items(self) -> Array:
+        """For one problem: true for the candidates that are only padding."""
+        return np.zeros(self.n, bool)
+
     def gradient_cost(self) -> float:
         """Roughly the nanoseconds that a gradient takes. Effort is counted, so that runs repeat."""
         return GRADIENT_COST + self.n
@@ -135,7 +142,39 @@ class Objective(nn.Module):
     def extra_repr(self) -> str:
         return f"n={self.n}"
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        batched = self.batched_arguments
+        if shape[-1:] != (self.n,):
+            data = f", as {batched[0].name} has shape {batched[0].shape}" if batched else ""
+            raise ValueError(
+                f"shape mismatch: x has shape {shape}, but there are {self.n} candidates{data}"
+            )
+        if batched:
+            common_leading(*batched, Argument("x", shape, 1))
+
+    def _read_minibatch(self, batch: ArrayLike) -> Minibatch:
+        if self.rows is None:
+            raise ValueError(f"batch: {type(self).__name__} is not a sum over data rows")
+        if torch.compiler.is_dynamo_compiling() and isinstance(batch, (list, np.ndarray)):
+            batch = torch.as_tensor(batch)
+        if not isinstance(batch, Tensor) or self._may_read(batch):
+            batch = as_indices(batch, "batch", self.rows)
+        elif batch.ndim != 1 or batch.is_floating_point():
+            raise TypeError("batch must be a vector of integers, or a boolean mask")
+        elif batch.dtype == torch.bool:
+            return batch.nonzero()[:, 0]
+        if (sizes(batch) if isinstance(batch, Tensor) else batch.shape) == (0,):
+            raise ValueError("batch is empty")
+        return batch
+
+    def _may_read(self, tensor: Tensor) -> bool:
+        """Whether to look at its values. A batch is part of a model, which waits for no device."""
+        return is_eager() and (tensor.is_cpu or not self.batched_arguments)
+
+    def _without_padding(self, x: Tensor) -> Tensor:
+        return x
+
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         raise NotImplementedError("an Objective must define forward(x)")
 
     def _subset_value(self, chosen: Array) -> float:
@@ -146,6 +185,15 @@ class Objective(nn.Module):
         with torch.enable_grad():
             x = self.indicator(chosen).requires_grad_()
             return to_numpy(torch.autograd.grad(self(x), x, retain_graph=True)[0])
+
+
+def require_one_problem(objective: object, what: str, advice: str) -> None:
+    if isinstance(objective, Objective) and objective.batched_arguments:
+        name, shape, _ = objective.batched_arguments[0]
+        raise ValueError(
+            f"{what} takes one problem, but the objective holds a batch of them, as {name} has "
+            f"shape {shape}; build an objective from each example's data, or {advice}"
+        )
 
 
 def find_labels(objective: Objective, labels: ArrayLike, name: str) -> Array:
@@ -180,8 +228,10 @@ class Composite(Objective):
         self.is_concave = all(term.is_concave for term in terms)
         self.is_sampled = any(term.is_sampled for term in terms)
         self.terms = cast(Sequence[Objective], nn.ModuleList(terms))
-        rows = {term.rows for term in terms} - {None}
-        self.rows = rows.pop() if len(rows) == 1 else None
+        rows = [term.rows for term in terms if term.rows is not None]
+        self.rows = rows[0] if rows and all(count == rows[0] for count in rows) else None
+        self.batched_arguments = tuple(data for term in terms for data in term.batched_arguments)
+        common_leading(*self.batched_arguments)
 
     def indicator(self, chosen: Array) -> Tensor:
         return min((term.indicator(chosen) for term in self.terms), key=Tensor.element_size)
@@ -190,7 +240,7 @@ class Composite(Objective):
         return sum(term.gradient_cost() for term in self.terms)
 
     @staticmethod
-    def _call(term: Objective, x: Tensor, batch: Array | None) -> Tensor:
+    def _call(term: Objective, x: Tensor, batch: Minibatch) -> Tensor:
         return term(x) if batch is None or term.rows is None else term(x, batch)
 
 
@@ -198,9 +248,9 @@ class Sum(Composite):
     """A non-negative combination of objectives."""
 
     def __init__(self, terms: list[Objective], factors: list[float]) -> None:
-        if len({term.n for term in terms}) > 1:
-            sizes = " and ".join(str(term.n) for term in terms)
-            raise ValueError(f"shape mismatch: cannot add objectives of {sizes} candidates")
+        if any(term.n != terms[0].n for term in terms):
+            counts = " and ".join(str(term.n) for term in terms)
+            raise ValueError(f"shape mismatch: cannot add objectives of {counts} candidates")
         super().__init__(terms[0].n, terms, [t for t, factor in zip(terms, factors) if factor])
         self.factors = factors
         self.item_labels = first_labels(*(term.item_labels for term in terms))
@@ -217,13 +267,17 @@ class Sum(Composite):
             tables.append(table.scaled(factor))
         return Table.stack(tables)
 
+    def padded_items(self) -> Array:
+        return np.all([term.padded_items() for term in self.terms], axis=0)
+
     def bound_for_size(self, size: int, work: float) -> float:
         pairs = zip(self.terms, self.factors)
         return sum(factor * term.bound_for_size(size, work) for term, factor in pairs if factor)
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         pairs = zip(self.terms, self.factors)
-        return torch.stack([factor * self._call(term, x, batch) for term, factor in pairs]).sum(0)
+        values = [factor * self._call(term, x, batch) for term, factor in pairs]
+        return torch.stack(torch.broadcast_tensors(*values)).sum(0)
 
     def _subset_value(self, chosen: Array) -> float:
         return sum(factor * term.value(chosen) for term, factor in zip(self.terms, self.factors))
@@ -243,5 +297,8 @@ class Reordered(Composite):
         table = self.terms[0].as_table()
         return None if table is None else table.of_items(self.order)
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def padded_items(self) -> Array:
+        return self.terms[0].padded_items()[self.order]
+
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         return self._call(self.terms[0], x[..., np.argsort(self.order)], batch)

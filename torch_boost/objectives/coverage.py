@@ -18,9 +18,10 @@ class Coverage(FirstHit):
     """f(x) = Σᵢ wᵢ · (1 − Πⱼ (1 − pᵢⱼ·xⱼ)).
 
     Args:
-        probabilities: the chance that candidate j covers thing i; 0 and 1 for plain coverage.
-            A NetworkX graph stands for `Coverage.from_graph` of it.
+        probabilities: of shape (..., things, candidates), the chance that j covers i; 0 and 1 for
+            plain coverage. A NetworkX graph stands for `Coverage.from_graph` of it.
         weights: the worth of each thing; 1 by default.
+        mask, served_mask: for the candidates and for the things; false for padding.
 
     >>> Coverage([[1, 0], [0.5, 0.5]], weights=[1, 4]).value([0, 1])
     4.0
@@ -31,11 +32,19 @@ class Coverage(FirstHit):
     _largest = 1
     _largest_advice = "; for an edge_index, use Coverage.from_graph"
 
-    def __init__(self, probabilities: ArrayLike, weights: ArrayLike = None) -> None:
+    def __init__(
+        self,
+        probabilities: ArrayLike,
+        weights: ArrayLike = None,
+        *,
+        mask: ArrayLike = None,
+        served_mask: ArrayLike = None,
+    ) -> None:
         labels = None
         if is_graph(probabilities):
             probabilities, labels = _neighbourhoods(probabilities, weight=None, num_nodes=None)
-        super().__init__(probabilities, aligned(weights, labels, "weights"))
+        weights = aligned(weights, labels, "weights")
+        super().__init__(probabilities, weights, mask=mask, served_mask=served_mask)
         self.item_labels = labels or self.item_labels
 
     @staticmethod

@@ -10,11 +10,16 @@ from .._support.arrays import Array, ArrayLike, to_numpy
 from .._support.inputs import as_indices, as_tensor, integer, number, refuse
 from .._support.labels import aligned, labels_of
 from .._support.messages import warn
+from .._support.shapes import sizes
+from .._support.torch_modes import outside_inference_mode
 from ..distances.metrics import METRICS
+from .base import require_one_problem
 from .features import for_distances, read_features
 from .first_hit import FirstHit
-from .matrix import NEGATIVE_ADVICE, Adopted, read_data, sparse_matrix
-from .similarity import Wishes, dense_similarity, near_similarity
+from .matrix import NEGATIVE_ADVICE, Adopted, read_data
+from .padding import zero_padding
+from .similarity import Masks, Wishes, similarity_of
+from .sparse_rows import sparse_matrix
 from .table import Table
 
 # A matrix looks like distances if, in a corner, few entries are 0 but the diagonal nearly is.
@@ -26,12 +31,13 @@ class FacilityLocation(FirstHit):
     """The exact multilinear extension of f(S) = Σᵢ wᵢ · max_{j∈S} similarityᵢⱼ.
 
     Args:
-        similarity: non-negative, (things served) × (candidates), dense or sparse.
+        similarity: non-negative, of shape (..., things served, candidates), or a sparse matrix.
         weights: the importance of each row; 1 by default.
         given: (things served) × (items already held). A row then counts only what S adds to its
             largest entry there.
         query: (things served) × (examples of what is wanted). A row then counts at most `eta`
             times its largest entry there, which is facility-location mutual information.
+        mask, served_mask: for the candidates and for the things served; false for padding.
 
     >>> FacilityLocation([[3, 1], [0, 2]])([0.5, 1.0]).item()
     4.0
@@ -52,9 +58,12 @@ class FacilityLocation(FirstHit):
         given: ArrayLike = None,
         query: ArrayLike = None,
         eta: float = 1.0,
+        mask: ArrayLike = None,
+        served_mask: ArrayLike = None,
     ) -> None:
-        super().__init__(similarity, weights)
-        if not isinstance(similarity, Adopted) and _looks_like_distances(self.matrix):
+        super().__init__(similarity, weights, mask=mask, served_mask=served_mask)
+        is_users = not isinstance(similarity, Adopted)
+        if is_users and self._may_read_data() and _looks_like_distances(self.matrix):
             warn(
                 "similarity is symmetric with 0 on its diagonal and nowhere else, like a distance "
                 "matrix, on which the farthest items would be chosen; pass D.max() - D"
@@ -79,13 +88,15 @@ class FacilityLocation(FirstHit):
         given: ArrayLike = None,
         query: ArrayLike = None,
         eta: float = 1.0,
+        mask: ArrayLike = None,
+        served_mask: ArrayLike = None,
     ) -> "FacilityLocation":
         """Make each row of `features` a candidate, and by default also a thing to serve.
 
         Args:
-            features: (items) × (dimensions). A tensor that requires grad receives gradients.
-            neighbors: serve each thing only from this many nearest candidates. The whole matrix
-                is then never formed.
+            features: of shape (..., items, dimensions). Gradients reach a tensor of them.
+            neighbors: serve each thing only from this many nearest candidates. For one problem
+                with no mask, the whole matrix is then never formed.
             metric: with d the Euclidean distance, "euclidean" is max d² − d² and "rbf" is
                 exp(−d² / mean d²), both over the pairs kept; "cosine" is (1 + cos) / 2.
                 "jaccard" is the share of non-zero columns that two rows have in common.
@@ -94,23 +105,29 @@ class FacilityLocation(FirstHit):
             served: the rows to serve, in place of those of `features`.
             given: rows that are already held; the value is then what a subset adds to them.
             query, eta: rows that show what is wanted, as for the constructor.
+            mask, served_mask: for the rows of `features` and of `served`; false for padding.
         """
         if metric not in METRICS:
             raise ValueError(f"metric must be one of {METRICS}, got {metric!r}")
         named = {"features": features, "served": served, "given": given, "query": query}
-        points = for_distances(read_features(metric, **named), metric)
+        read = read_features(metric, mask, served_mask, **named)
+        points, real = for_distances(read, metric), read.masks
         candidates = points["features"]
         things = points.get("served", candidates)
+        masks = Masks(real.get("features" if served is None else "served"), real.get("features"))
         wishes = Wishes(points.get("given"), points.get("query"), number(eta, "eta", at_least=0))
-        if neighbors is None:
-            similarity, exact = dense_similarity(things, candidates, metric, wishes)
-        else:
-            count = min(integer(neighbors, "neighbors"), candidates.shape[0])
-            similarity, exact = near_similarity(things, candidates, metric, wishes, count)
+        count = None
+        if neighbors is not None:
+            count = min(integer(neighbors, "neighbors"), candidates.shape[-2])
+        similarity, exact = similarity_of(things, candidates, metric, wishes, masks, count)
         weights = aligned(weights, labels_of(features if served is None else served), "weights")
-        # A user's subclass expects a plain matrix.
-        objective = cls(Adopted(similarity) if cls is FacilityLocation else similarity, weights)
-        vars(objective).update(item_labels=labels_of(features), _exact_table=exact)
+        # A user's subclass expects a plain matrix, and may know nothing of masks.
+        matrix = Adopted(similarity) if cls is FacilityLocation else similarity
+        if real:
+            objective = cls(matrix, weights, mask=masks.mask, served_mask=masks.served_mask)
+        else:
+            objective = cls(matrix, weights)
+        objective.item_labels, objective._exact_table = labels_of(features), exact
         return objective
 
     def rows_served(self, indices: ArrayLike) -> Array:
@@ -120,6 +137,7 @@ class FacilityLocation(FirstHit):
 
     def servers(self, indices: ArrayLike) -> Array:
         """For each row, the place in `indices` of its most similar one; −1 if none is above 0."""
+        require_one_problem(self, "servers", "take the argmax of the chosen columns")
         part = self._csr()[:, as_indices(indices, "indices", self.n)]
         best = part.argmax(axis=1).ravel() if part.shape[1] else 0
         return np.where(np.diff(part.indptr) > 0, best, -1)
@@ -145,27 +163,33 @@ class FacilityLocation(FirstHit):
 
     def _row_maxima(self, similarities: ArrayLike, name: str) -> Tensor:
         """Each row's largest entry."""
-        data = as_tensor(read_data(similarities, name), name)
-        if data.ndim not in (1, 2) or len(data) != self.rows:
+        data = as_tensor(read_data(similarities, name), name).to(self.matrix.device)
+        shape = sizes(data)
+        data = data.unsqueeze(-1) if data.ndim == 1 else data
+        if sizes(data)[-2:-1] != (self.rows,):
             raise ValueError(
-                f"{name} must have a row for each of the {self.rows} things served, "
-                f"got shape {tuple(data.shape)}"
+                f"{name} must have a row for each of the {self.rows} things served, as similarity "
+                f"has shape {sizes(self.matrix)}; got shape {shape}"
             )
-        values = to_numpy(data)
-        refuse(~(np.isfinite(values) & (values >= 0)), name, "a negative value, NaN or inf")
-        data = data.reshape(len(data), -1).to(self.matrix.device)
-        return torch.cat([data, data.new_zeros(len(data), 1)], dim=1).amax(1)
+        if self.matrix.is_sparse and data.ndim > 2:
+            raise ValueError(f"{name} is a batch, of shape {shape}, which needs a dense similarity")
+        self._note_leading(name, data, 2)
+        data = zero_padding(data, self._real_rows, -2)
+        if self._may_read(data):
+            values = to_numpy(data)
+            refuse(~(np.isfinite(values) & (values >= 0)), name, "a negative value, NaN or inf")
+        return torch.nn.functional.pad(data, (0, 1)).amax(-1)
 
-    @torch.inference_mode(False)
     def _clip(self, rule: Callable[[Tensor, Tensor], Tensor], levels: Tensor) -> None:
         """Replace each entry by `rule` of it and its row's level."""
         matrix = self.matrix
-        if matrix.is_sparse:
-            matrix = matrix.coalesce()
-            values = rule(matrix.values(), levels[matrix.indices()[0]])
-            clipped = sparse_matrix(matrix.indices(), values, matrix.shape)
-        else:
-            clipped = rule(matrix, levels[:, None])
+        with outside_inference_mode():
+            if matrix.is_sparse:
+                matrix = matrix.coalesce()
+                values = rule(matrix.values(), levels[matrix.indices()[0]])
+                clipped = sparse_matrix(matrix.indices(), values, matrix.shape)
+            else:
+                clipped = rule(matrix, levels.unsqueeze(-1))
         self._replace_matrix(clipped)
 
 
@@ -174,11 +198,11 @@ def _excess(similarity: Tensor, held: Tensor) -> Tensor:
 
 
 def _looks_like_distances(matrix: Tensor) -> bool:
-    """Judged from a corner, in which a few duplicate items may be at distance 0."""
-    rows, columns = matrix.shape
-    if matrix.is_sparse or rows != columns or rows <= 2:
+    """Judged from the first one's corner, in which a few duplicate items may be at distance 0."""
+    *leading, rows, columns = matrix.shape
+    if matrix.is_sparse or rows != columns or rows <= 2 or 0 in leading:
         return False
-    corner = to_numpy(matrix[:_CORNER, :_CORNER])
+    corner = to_numpy(matrix[(0,) * len(leading)][:_CORNER, :_CORNER])
     is_filled = np.count_nonzero(corner) >= _LEAST_FILLED * len(corner) * (len(corner) - 1)
     rounding = _NEARLY_ZERO * corner.max()
     has_zero_diagonal = np.abs(corner.diagonal()).max() <= rounding

@@ -1,5 +1,7 @@
 """Read the feature matrices of `from_features`, and place their rows for a metric."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -8,44 +10,84 @@ from torch import Tensor
 from .._support.arrays import ArrayLike, Points, Sparse, like, to_numpy, working_dtype
 from .._support.inputs import as_csr, as_data, is_sparse, refuse, refuse_entries, shape_of
 from .._support.labels import aligned, labels_of
+from .._support.shapes import Argument, common_leading, sizes
+from .._support.torch_modes import is_free_to_read, without_autocast
 from ..distances.metrics import with_zero_rows_apart
+from ..distances.pairwise import are_plain_matrices
+from .padding import read_mask, zero_padding
 
 _DENSIFY_UP_TO = 2**25  # entries; a larger sparse matrix stays sparse
 _CENTRE_SAMPLE = 64  # rows, whose median is near enough to that of all
 
 
-def read_features(metric: str, **matrices: ArrayLike) -> dict[str, Points]:
+class Features(NamedTuple):
+    """The matrices by name, with zeros for padding, and the masks of those that have one."""
+
+    points: dict[str, Points]
+    masks: dict[str, Tensor]
+
+
+def read_features(
+    metric: str, mask: ArrayLike = None, served_mask: ArrayLike = None, **matrices: ArrayLike
+) -> Features:
     """The matrices that are not None, with their columns in the order of the first one's.
 
-    They become tensors, which on the CPU are float64, or CSR matrices if tensors would be too
-    large. For cosines, rows have length 1.
+    They become tensors, or CSR matrices if tensors would be too large. One problem's are float64
+    on the CPU. For cosines, rows have length 1.
     """
-    if isinstance(matrices.get("given"), list | tuple) and not matrices["given"]:
+    if isinstance(matrices.get("given"), (list, tuple)) and not matrices["given"]:
         del matrices["given"]  # an empty list has no columns to check
     present = {name: matrix for name, matrix in matrices.items() if matrix is not None}
-    first_name, first = next(iter(present.items()))
-    count, width = shape_of(first, first_name)
-    stay_sparse = is_sparse(first) and count * width > _DENSIFY_UP_TO
-    read = _read_sparse if stay_sparse else _read_dense
-    points: dict[str, Points] = {}
+    first = present["features"]
+    count, width = shape_of(first, "features", batch=True)
     for name, matrix in present.items():
-        own_width = shape_of(matrix, name, empty=name == "given").width
+        own_width = shape_of(matrix, name, empty=name == "given", batch=True).width
         if own_width != width:
-            raise ValueError(f"shape mismatch: {name} has {own_width} columns, not {width}")
-        points[name] = read(aligned(matrix, labels_of(first, -1), name, axis=-1), name, metric)
-    if stay_sparse:
-        return points
-    return {name: like(rows, points[first_name]) for name, rows in points.items()}
+            raise ValueError(
+                f"shape mismatch: {name} has {own_width} columns, not {width}: its shape is "
+                f"{tuple(np.shape(matrix))}, and that of features {tuple(np.shape(first))}"
+            )
+    present = {name: aligned(m, labels_of(first, -1), name, axis=-1) for name, m in present.items()}
+    has_mask = mask is not None or served_mask is not None
+    if is_sparse(first) and count * width > _DENSIFY_UP_TO and not has_mask:
+        return Features({name: _read_sparse(m, name, metric) for name, m in present.items()}, {})
+
+    points = {name: as_data(matrix, name) for name, matrix in present.items()}
+    masks = _read_masks(points, aligned(mask, labels_of(first), "mask"), served_mask)
+    points = {name: zero_padding(rows, masks.get(name), -2) for name, rows in points.items()}
+    is_one = are_plain_matrices(*points.values())
+    points = {name: _prepared(rows, name, metric, is_one) for name, rows in points.items()}
+    return Features({name: like(rows, points["features"]) for name, rows in points.items()}, masks)
 
 
-def _read_dense(matrix: ArrayLike, name: str, metric: str) -> Tensor:
-    points = as_data(matrix, name)
-    points = points.double() if points.is_cpu else points.to(working_dtype(points))
-    if not points.detach().sum().isfinite():
+def _read_masks(
+    points: dict[str, Tensor], mask: ArrayLike, served_mask: ArrayLike
+) -> dict[str, Tensor]:
+    """The masks by their matrices' names, once all leading dimensions are known to fit."""
+    if served_mask is not None and "served" not in points:
+        raise ValueError(
+            "served_mask needs served; without that, mask covers the things served too"
+        )
+    arguments = {name: Argument(name, sizes(rows), 2) for name, rows in points.items()}
+    masks = {}
+    for owner, name, value in (("features", "mask", mask), ("served", "served_mask", served_mask)):
+        marks = None if value is None else read_mask(value, name, arguments[owner], -2)
+        if marks is not None:
+            masks[owner] = marks.to(points["features"].device)
+            arguments[name] = Argument(name, sizes(marks), 1)
+    common_leading(*arguments.values())
+    return masks
+
+
+def _prepared(points: Tensor, name: str, metric: str, is_one_problem: bool) -> Tensor:
+    points = (
+        points.double() if is_one_problem and points.is_cpu else points.to(working_dtype(points))
+    )
+    if (is_one_problem or is_free_to_read(points)) and not points.detach().sum().isfinite():
         refuse(~np.isfinite(to_numpy(points)), name, "NaN or inf")
     if metric != "cosine":
         return points
-    lengths = points.norm(dim=1, keepdim=True)
+    lengths = torch.linalg.vector_norm(points, dim=-1, keepdim=True)
     return points / torch.where(lengths > 0, lengths, 1)  # so that a zero row has a gradient
 
 
@@ -57,19 +99,29 @@ def _read_sparse(matrix: ArrayLike, name: str, metric: str) -> Sparse:
     return sp.csr_array(normalize(points)) if metric == "cosine" and points.shape[0] else points
 
 
-def for_distances(points: dict[str, Points], metric: str) -> dict[str, Points]:
+def for_distances(features: Features, metric: str) -> dict[str, Points]:
     """The same rows, placed as `distances` expects them for the metric."""
+    points = features.points
     if metric == "jaccard":
         return {name: _as_sets(rows) for name, rows in points.items()}
     if metric == "cosine":
         return {name: with_zero_rows_apart(rows) for name, rows in points.items()}
-    first = next(iter(points.values()))
-    if not isinstance(first, Tensor):
+    if not isinstance(points["features"], Tensor):
         return points
-    # An offset would cost the squared distances their digits, and an outlier would move a mean.
-    sample = first[:: max(len(first) // _CENTRE_SAMPLE, 1)].detach().cpu()
-    centre = sample.median(dim=0).values.to(first)
+    centre = _centre(points["features"].detach(), features.masks.get("features"))
     return {name: rows - centre for name, rows in points.items()}
+
+
+def _centre(rows: Tensor, mask: Tensor | None) -> Tensor:
+    """An offset would cost the squared distances their digits, and an outlier would move a mean."""
+    if mask is not None:  # the first real row
+        is_first = mask & (mask.cumsum(-1) == 1)
+        with without_autocast(rows.device):
+            return is_first.to(rows.dtype).unsqueeze(-2) @ rows
+    if not are_plain_matrices(rows):
+        return rows[..., :1, :]
+    sample = rows[:: max(len(rows) // _CENTRE_SAMPLE, 1)].cpu()
+    return sample.median(dim=0).values.to(rows)
 
 
 def _as_sets(rows: Points) -> Points:

@@ -1,12 +1,10 @@
 """What facility location and coverage share: each row takes the first of its entries that fires.
 
-An entry fires with chance q and is then worth s. With P the chance that no earlier entry fired
-and T the expected worth of the later ones, the derivative in q is P·(s − T). Nothing is divided,
-so it is exact at 0 and 1. In facility location q = x and s is the similarity; in coverage q is x
-times the probability and s = 1.
+An entry fires with chance q and is then worth s. In facility location q = x and s is the
+similarity; in coverage q is x times the probability and s = 1. `evaluate_in_torch` is the formula,
+and `first_hit_cpu.py` its compiled twin.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,20 +12,21 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, like, to_numpy
-from .._support.inputs import as_floats
-from .._support.jit import borrowing
-from .._support.memory import require_memory
-from .._support.torch_private import untraced
-from .matrix import MatrixObjective
+from .._support.handles import Handle, owner_of
+from .._support.inputs import as_floats, as_indices
+from .._support.shapes import sizes
+from .._support.torch_modes import is_eager, may_call_operators
+from .base import Minibatch
+from .first_hit_cpu import expect
+from .matrix import MatrixObjective, rows_of
+from .ordering import descending_order, is_ragged, padded_order, with_a_zero
 from .serving import Serving
+from .sparse_rows import Entries
 from .state import SubsetState
 from .table import Table
 
 _DENSE_FROM = 0.3  # the share of entries that are not 0, from which whole rows are quicker
 _SAMPLE_ROWS = 64  # on which that share is measured
-_PADDING_ALLOWED, _PADDING_FACTOR = 2**20, 8  # entries, and times the sparse matrix's own
-_BYTES_PER_PADDED_ENTRY = 64  # with autograd's intermediate results
-_NEGLIGIBLE = 1e-17  # a chance that float64 cannot add to 1
 
 
 class Evaluation(NamedTuple):
@@ -38,8 +37,22 @@ class Evaluation(NamedTuple):
 class FirstHit(MatrixObjective):
     _entries_are_chances: bool
 
-    def __init__(self, matrix: ArrayLike, weights: ArrayLike = None) -> None:
-        super().__init__(matrix, weights, rounding_keeps_value=True)
+    # For one fixed matrix, which `torch.compile` reaches through an operator.
+    _handle: Handle | None = None
+    _longest_row = 0  # of `_entries`
+
+    def __init__(self, matrix: ArrayLike, weights: ArrayLike = None, **masks: ArrayLike) -> None:
+        super().__init__(matrix, weights, rounding_keeps_value=True, **masks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_handle": None}
+
+    def _derive_from_data(self) -> None:
+        super()._derive_from_data()
+        is_fixed = not any(tensor.requires_grad for tensor in self._data())
+        self._handle = Handle(self) if is_eager() and is_fixed else None
+        if self._entries is not None:
+            self._longest_row = self._entries.longest_row()
 
     def as_table(self) -> Table | None:
         table = self._unweighted_table()
@@ -81,47 +94,56 @@ class FirstHit(MatrixObjective):
         served = to_numpy(self.matrix[:, np.flatnonzero(chosen)].amax(1))
         return float((self._row_weights() * served).sum())
 
-    @untraced
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
-        data_needs_grad = torch.is_grad_enabled() and any(t.requires_grad for t in self._data())
-        if data_needs_grad or not x.is_cpu:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
+        if self.batched_arguments or not x.is_cpu:
             return self.evaluate_in_torch(x, batch)
-        return _Compiled.apply(x, self, batch, x.requires_grad and torch.is_grad_enabled())
+        needs_grad = x.requires_grad and torch.is_grad_enabled()
+        if may_call_operators() and self._handle is not None:
+            rows = None if batch is None else torch.as_tensor(batch)
+            return _run_as_operator(x, rows, self._handle.key, needs_grad)[0]
+        if not is_eager() or self._data_needs_grad():
+            return self.evaluate_in_torch(x, batch)
+        return _Compiled.apply(x, self, batch, needs_grad)
 
-    def evaluate_in_torch(self, x: Tensor, batch: Array | None) -> Tensor:
-        """Slower, but on any device, and differentiable in the data and to any order."""
+    def _data_needs_grad(self) -> bool:
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self._data())
+
+    def evaluate_in_torch(self, x: Tensor, batch: Minibatch) -> Tensor:
+        """For any batch, device or tool, and differentiable in the data and to any order."""
         entries, columns = self._in_order(batch)
         entries = like(entries, x)
-        chances = x.unsqueeze(-2) if columns is None else x[..., columns.to(x.device)]
+        chances = x.unsqueeze(-2) if columns is None else _at_columns(x, columns.to(x.device))
         if self._entries_are_chances:
             return self._total(1 - (1 - entries * chances).prod(-1), batch)
-        misses = torch.cat([torch.ones_like(chances[..., :1]), 1 - chances[..., :-1]], -1)
-        return self._total((entries * chances * misses.cumprod(-1)).sum(-1), batch)
+        return self._total(_expected_first(entries * chances, 1 - chances), batch)
 
-    def _in_order(self, batch: Array | None) -> tuple[Tensor, Tensor | None]:
+    def _in_order(self, batch: Minibatch) -> tuple[Tensor, Tensor | None]:
         """These rows' entries, largest first where that matters, and their columns."""
-        matrix = self.matrix
-        rows = slice(None) if batch is None else torch.from_numpy(batch).to(matrix.device)
-        if matrix.is_sparse:
-            return self._sparse_in_order(rows)
+        if self._entries is not None or self.matrix.is_sparse:
+            return self._sparse_in_order(batch)
+        matrix, rows = self.matrix, rows_of(self.matrix, batch)
         if self._entries_are_chances:
-            return matrix[rows], None
-        if batch is not None and matrix.requires_grad and matrix.is_leaf:
-            order = _order(matrix[rows])  # it is being trained, so the whole order would not last
+            return rows, None
+        if not is_eager() or (batch is not None and matrix.requires_grad and matrix.is_leaf):
+            order = descending_order(rows)  # the whole order would not outlast this pass
         else:
-            order = self._cached("order", lambda: _order(matrix))[rows]
-        return matrix[rows].gather(1, order), order
+            order = rows_of(self._cached("order", lambda: descending_order(matrix)), batch)
+        return rows.gather(-1, order), order
 
-    def _sparse_in_order(self, rows: slice | Tensor) -> tuple[Tensor, Tensor]:
-        matrix = self.matrix
-        if isinstance(rows, Tensor) and self._cached("is ragged", lambda: _is_ragged(matrix)):
-            matrix = matrix.index_select(0, rows)  # so that only the batch's rows are padded
-            places, columns = _padded_order(matrix)
+    def _sparse_in_order(self, batch: Minibatch) -> tuple[Tensor, Tensor]:
+        entries = self._entries or Entries.of(self.matrix)
+
+        def of_all_rows() -> tuple[Tensor, Tensor]:
+            width = entries.longest_row() if self._entries is None else self._longest_row
+            return padded_order(entries, width)
+
+        if batch is not None and is_eager() and self._cached("ragged", lambda: is_ragged(entries)):
+            entries = Entries.of(rows_of(self.matrix, batch))  # so that only these are padded
+            places, columns = padded_order(entries, entries.longest_row())
         else:
-            all_places, all_columns = self._cached("padded", lambda: _padded_order(matrix))
-            places, columns = all_places[rows], all_columns[rows]
-        values = matrix.coalesce().values()
-        return torch.cat([values, values.new_zeros(1)])[places], columns
+            places, columns = self._cached("padded", of_all_rows) if is_eager() else of_all_rows()
+            places, columns = rows_of(places, batch), rows_of(columns, batch)
+        return with_a_zero(entries.values)[places], columns
 
     def run(self, points: Array, batch: Array | None, with_gradient: bool) -> Evaluation:
         """The values of the rows of `points`, and their gradients or zeros, by the kernel."""
@@ -129,7 +151,7 @@ class FirstHit(MatrixObjective):
         weights = self._row_weights()[rows] * (len(self.matrix) / len(rows))
         table = self._sorted()
         found = Evaluation(np.zeros(len(points)), np.zeros(points.shape))
-        _expect(
+        expect(
             table.starts,
             table.items,
             table.values,
@@ -145,36 +167,49 @@ class FirstHit(MatrixObjective):
         return found
 
 
-def _is_ragged(matrix: Tensor) -> bool:
-    """Whether a few long rows would make the padded matrix far larger than the sparse one."""
-    rows = matrix.detach().coalesce().indices()[0]
-    padded_size = len(matrix) * int(torch.bincount(rows, minlength=1).max())
-    return padded_size > _PADDING_ALLOWED + _PADDING_FACTOR * len(rows)
+def _at_columns(x: Tensor, columns: Tensor) -> Tensor:
+    """x[columns] for each problem, where the leading dimensions of both broadcast."""
+    flat = columns.flatten(-2)
+    leading = torch.broadcast_tensors(x[..., :1], flat[..., :1])[0].shape[:-1]
+    found = x.expand(*leading, -1).gather(-1, flat.expand(*leading, -1))
+    return found.reshape(leading + columns.shape[-2:])
 
 
-@torch.inference_mode(False)
-def _order(matrix: Tensor) -> Tensor:
-    return matrix.detach().argsort(dim=1, descending=True, stable=True)
+def _expected_first(worths: Tensor, misses: Tensor) -> Tensor:
+    """Σⱼ worthsⱼ · Π_{k<j} missesₖ along the last dimension, by merging neighbours into one.
 
-
-@torch.inference_mode(False)
-def _padded_order(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each sparse row's entries are stored, largest first, and their columns.
-
-    Short rows are filled up with the place after the last entry.
+    `cumprod` says the same, but is slower, and under torch's tools its gradient takes time in n².
     """
-    matrix = matrix.detach().coalesce()
-    rows, columns = matrix.indices()
-    lengths = torch.bincount(rows, minlength=len(matrix))
-    shape = len(matrix), max(1, int(lengths.max()))
-    size = _BYTES_PER_PADDED_ENTRY * math.prod(shape)
-    require_memory(size, "differentiating this matrix", "use minibatches")
-    stored = torch.arange(len(rows)).to(rows)
-    within_row = stored - (lengths.cumsum(0) - lengths)[rows]
-    unsorted = rows.new_full(shape, len(rows)).index_put((rows, within_row), stored)
-    values = torch.cat([matrix.values(), matrix.values().new_zeros(1)])
-    places = unsorted.gather(1, _order(values[unsorted]))
-    return places, torch.cat([columns, columns.new_zeros(1)])[places]
+    length, merged = sizes(worths)[-1], 1
+    while 2 * merged < length:
+        merged *= 2
+    # The first round merges as many pairs as leave a power of two.
+    parts = [2 * (length - merged), 2 * merged - length]
+    (paired_worths, last_worths), (paired_misses, last_misses) = (
+        worths.split(parts, -1),
+        misses.split(parts, -1),
+    )
+    worths, misses = _merge_pairs(paired_worths, paired_misses)
+    worths, misses = torch.cat([worths, last_worths], -1), torch.cat([misses, last_misses], -1)
+    while merged > 1:
+        worths, misses = _merge_pairs(worths, misses)
+        merged //= 2
+    return worths.squeeze(-1)
+
+
+def _merge_pairs(worths: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
+    """Two entries act as one, which is worth the first, and the second if the first misses."""
+    first, second = worths.unflatten(-1, (-1, 2)).unbind(-1)
+    first_misses, second_misses = misses.unflatten(-1, (-1, 2)).unbind(-1)
+    return torch.addcmul(first, first_misses, second), first_misses * second_misses
+
+
+def _run_on_tensor(
+    objective: FirstHit, x: Tensor, batch: Array | None, needs_grad: bool
+) -> tuple[Tensor, Tensor]:
+    found = objective.run(to_numpy(x).reshape(-1, objective.n), batch, needs_grad)
+    values, gradients = map(torch.from_numpy, found)
+    return values.reshape(x.shape[:-1]).to(x), gradients.reshape(x.shape).to(x)
 
 
 class _Compiled(torch.autograd.Function):
@@ -182,10 +217,10 @@ class _Compiled(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, objective: FirstHit, batch: Array | None, needs_grad: bool
     ) -> Tensor:
-        values, gradients = objective.run(to_numpy(x).reshape(-1, objective.n), batch, needs_grad)
+        values, gradients = _run_on_tensor(objective, x, batch, needs_grad)
         ctx.objective, ctx.batch = objective, batch
-        ctx.save_for_backward(x, torch.from_numpy(gradients).reshape(x.shape).to(x))
-        return torch.from_numpy(values).reshape(x.shape[:-1]).to(x)
+        ctx.save_for_backward(x, gradients)
+        return values
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -196,46 +231,25 @@ class _Compiled(torch.autograd.Function):
         return grad.unsqueeze(-1) * gradients, None, None, None
 
 
-@borrowing
-def _expect(
-    starts: Array,
-    items: Array,
-    entries: Array,
-    rows: Array,
-    weights: Array,
-    points: Array,
-    entries_are_chances: bool,
-    with_gradient: bool,
-    before: Array,
-    values: Array,
-    gradients: Array,
-) -> None:
-    """Add the weighted rows' values and gradients for each point. `before` is room for P."""
-    one = np.uint64(1)  # indices are unsigned, so that Numba does not check for negative ones
-    for index in range(len(points)):
-        x, gradient = points[index], gradients[index]
-        for k in range(len(rows)):
-            first, last = np.uint64(starts[rows[k]]), np.uint64(starts[rows[k] + 1])
-            # Forwards, for the value and each entry's P.
-            missed, missed_but_one, value = 1.0, 1.0, 0.0
-            for e in range(first, last):
-                before[e - first] = missed
-                chance = x[items[e]] * entries[e] if entries_are_chances else x[items[e]]
-                if chance != 0:
-                    value += missed * chance * (1.0 if entries_are_chances else entries[e])
-                    missed_but_one = max(missed_but_one * abs(1 - chance), abs(missed))
-                    missed *= 1 - chance
-                    if missed_but_one < _NEGLIGIBLE:  # later entries no longer reach any derivative
-                        last = e + one
-                        break
-            values[index] += weights[k] * value
-            if not with_gradient:
-                continue
-            # Backwards, for each entry's T and so its derivative.
-            later = 0.0
-            for back in range(one, last - first + one):
-                at = last - back
-                rate, worth = (entries[at], 1.0) if entries_are_chances else (1.0, entries[at])
-                gradient[items[at]] += weights[k] * before[at - first] * rate * (worth - later)
-                if x[items[at]] != 0:
-                    later += x[items[at]] * rate * (worth - later)
+@torch.library.custom_op("torch_boost::first_hit", mutates_args=())
+def _run_as_operator(
+    x: Tensor, batch: Tensor | None, key: Tensor, needs_grad: bool
+) -> tuple[Tensor, Tensor]:
+    """The kernel inside a compiled graph, where the formula would sort again at every call."""
+    objective = owner_of(key)
+    rows = None if batch is None else as_indices(batch, "batch", objective.rows)
+    return _run_on_tensor(objective, x, rows, needs_grad)
+
+
+def _keep_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1])
+
+
+def _scale_gradients(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    if torch.is_grad_enabled():
+        raise RuntimeError("a compiled objective has no second derivative; call it eagerly")
+    return grad.unsqueeze(-1) * ctx.saved_tensors[0], None, None, None
+
+
+_run_as_operator.register_fake(lambda x, *_: (x.new_empty(x.shape[:-1]), x.new_empty(x.shape)))
+_run_as_operator.register_autograd(_scale_gradients, setup_context=_keep_gradients)

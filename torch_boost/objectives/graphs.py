@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from torch import Tensor
 
 from .._support.arrays import ArrayLike
 from .._support.inputs import as_array, as_csr, as_indices, as_matrix, integer, number
 from .._support.labels import Labels, aligned, labels_of
 from .._support.messages import warn
+from .._support.shapes import sizes
 from .._support.tables import unpacked
+from .._support.torch_modes import require_eager
+from .._support.torch_private import untraced
 
 
 class Arcs(NamedTuple):
@@ -26,9 +30,12 @@ def is_graph(value: ArrayLike) -> bool:
 
 def is_edge_list(value: ArrayLike, weight: ArrayLike, num_nodes: int | None) -> bool:
     """Whether an array has an arc in each column or row. (2, 2) is a matrix, unless told not."""
-    shape = tuple(value.shape if hasattr(value, "shape") else np.shape(value))
+    if isinstance(value, Tensor):
+        shape = sizes(value)
+    else:
+        shape = tuple(value.shape if hasattr(value, "shape") else np.shape(value))
     is_told = num_nodes is not None or not (weight is None or isinstance(weight, str))
-    if len(shape) != 2 or sp.issparse(value):
+    if len(shape) != 2 or (not isinstance(value, Tensor) and sp.issparse(value)):
         return False
     rows, columns = shape
     if columns == 2:
@@ -36,12 +43,14 @@ def is_edge_list(value: ArrayLike, weight: ArrayLike, num_nodes: int | None) -> 
     return rows == 2
 
 
+@untraced
 def read_arcs(
     graph: ArrayLike, weight: ArrayLike, num_nodes: int | None, name: str = "graph"
 ) -> Arcs:
     """`weight` names the edge attribute, or has a number for each column of an `edge_index`."""
     if hasattr(graph, "is_multigraph"):
         return _from_networkx(graph, weight)
+    require_eager(f"reading the arcs of {name}", "build the objective before, or from a matrix")
     if hasattr(type(graph), "edge_index"):  # as in PyTorch Geometric
         if isinstance(weight, str):
             is_default = weight == "weight"

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from .._support.arrays import Array, Sparse
 from .._support.jit import borrowing, helper
-from .matrix import MatrixObjective, times
+from .base import Minibatch
+from .matrix import MatrixObjective
+from .sparse_rows import Entries, times
 from .state import BATCHES, SubsetState
 
 _ENTRIES_AT_A_TIME = 3_000  # a batch of gains should outweigh the call that asks for it
@@ -20,17 +22,13 @@ class ConcaveOverModular(MatrixObjective):
 
     is_concave = True
 
-    def _curve(self, loads: Tensor, levels: Tensor) -> Tensor:
-        """φ, given each load's row's level."""
+    def _curve(self, loads: Tensor, rows: Tensor | Entries) -> Tensor:
+        """φ of the loads of these rows."""
         raise NotImplementedError
 
-    def _levels(self, rows: Tensor) -> Tensor:
-        """The number that φ needs to know about each of these rows."""
-        raise NotImplementedError
-
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         rows = self._select(batch, x)
-        return self._total(self._curve(times(rows, x), self._levels(rows)), batch)
+        return self._total(self._curve(times(rows, x), rows), batch)
 
 
 class Curve(enum.IntEnum):

@@ -4,35 +4,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import TINY, Array, ArrayLike, like, to_numpy
+from .._support.arrays import Array, ArrayLike, like, to_numpy, working_dtype
 from .._support.inputs import as_mask, number
 from .._support.labels import labels_of
-from .._support.torch_modes import without_autocast
+from .._support.shapes import sizes
+from .._support.torch_modes import is_eager, outside_inference_mode, without_autocast
 from ..distances.pairwise import all_distances
-from .base import GRADIENT_COST
+from .base import GRADIENT_COST, Minibatch
+from .checks import require_semidefinite, require_symmetric
 from .features import for_distances, read_features
-from .graphs import square
-from .matrix import Adopted, MatrixObjective, require_dense_fits
+from .matrix import Adopted, MatrixObjective, SquareObjective, require_dense_fits
+from .sparse_rows import dense
 from .state import SubsetState
 from .volume import Volume
 
 _CPU = torch.device("cpu")
 _METRICS = ("linear", "cosine", "rbf")
-_ROUNDINGS = 4  # for each entry of a row, that a semidefinite kernel is allowed
-_LEAST_ROUNDING = 1e-6  # a float64 kernel may have been computed in float32
 # In nanoseconds: a product in a factorization, one in a matrix product, and an exponential.
 _FACTOR_WORK, _PRODUCT_WORK, _EXP_WORK = 1 / 8, 1 / 4, 10
 
 
-class LogDeterminant(MatrixObjective):
+class LogDeterminant(SquareObjective):
     """f(x) = log det(I + kernel·diag(x)), which is log det(I + K_SS) for a subset S.
 
     With kernel = covariance / noise variance, this is twice the information that noisy readings
     at S give about a Gaussian process. It is concave, so rounding loses some value.
 
     Args:
-        kernel: symmetric and positive semidefinite. A gradient costs O(n³).
+        kernel: of shape (..., n, n), symmetric and positive semidefinite. A gradient costs O(n³).
         given: the positions P of items that are already held; the value is f(S ∪ P) − f(P).
+            For a P in each problem, pass booleans of shape (..., n).
+        mask: of shape (..., n); false for padding.
 
     >>> round(LogDeterminant([[1, 1], [1, 1]]).value([0, 1]), 4)  # log 3
     1.0986
@@ -42,14 +44,18 @@ class LogDeterminant(MatrixObjective):
     _allows_negative = True
     is_concave = True
 
-    def __init__(self, kernel: ArrayLike, *, given: ArrayLike = None) -> None:
+    def __init__(
+        self, kernel: ArrayLike, *, given: ArrayLike = None, mask: ArrayLike = None
+    ) -> None:
         require_dense_fits(getattr(kernel, "shape", ()), self._name)
-        super().__init__(square(kernel, self._name))
+        super().__init__(kernel, mask)
         self.rows = None
-        self._require_symmetric()
-        self._require_semidefinite()
+        if self._may_read_data():
+            require_symmetric(self.matrix, self._name)
+            require_semidefinite(self.matrix)
         if given is not None:
-            self._condition(as_mask(given, "given", self.n))
+            with without_autocast(self.matrix.device), outside_inference_mode():
+                self._condition(self._read_held(given))
 
     @classmethod
     def from_features(
@@ -59,17 +65,20 @@ class LogDeterminant(MatrixObjective):
         metric: str = "linear",
         noise: float = 1.0,
         given: ArrayLike = None,
+        mask: ArrayLike = None,
     ) -> "LogDeterminant":
         """The kernel of the rows of `features`, over `noise`. `select` never forms it.
 
         Args:
-            features: (items) × (dimensions). A tensor that requires grad receives gradients.
+            features: of shape (..., items, dimensions). Gradients reach a tensor of them.
             metric: "linear" is the dot product, "cosine" the cosine, and "rbf" exp(−d² / mean d²).
                 Only a call of an "rbf" objective at a point x forms the kernel.
             given: rows that are already held; the value is then what a subset adds to them.
+            mask: for the rows of `features`; false for padding.
         """
-        with without_autocast(features.device if isinstance(features, Tensor) else _CPU):
-            return FeatureLogDeterminant(features, metric, noise, given)
+        device = features.device if isinstance(features, Tensor) else _CPU
+        with without_autocast(device), outside_inference_mode():
+            return FeatureLogDeterminant(features, metric, noise, given, mask)
 
     def subset_state(self) -> SubsetState:
         kernel = self._dense()
@@ -78,39 +87,50 @@ class LogDeterminant(MatrixObjective):
     def gradient_cost(self) -> float:
         return GRADIENT_COST + _FACTOR_WORK * self.n**3
 
-    def _require_semidefinite(self) -> None:
-        """Rounding is judged against each item's own variance, so a huge one hides nothing."""
-        rounding = _ROUNDINGS * self.n * torch.finfo(self.matrix.dtype).eps
-        padded = torch.tensor(self._dense(), device="cpu")
-        padded.diagonal().mul_(1 + max(rounding, _LEAST_ROUNDING))
-        padded.diagonal().add_(rounding * padded.diagonal().abs().median() + TINY)
-        if torch.linalg.cholesky_ex(padded).info:
-            raise ValueError("kernel is not positive semidefinite; use a Gram or covariance matrix")
-
     def _dense(self) -> Array:
         return self._cached("dense", lambda: to_numpy(self.matrix.to_dense()))
 
     def _kernel(self, items: Array | slice, x: Tensor) -> Tensor:
         """The kernel among `items`, an array of positions or a slice."""
-        return self._select(None, x).to_dense()[items][:, items]
+        return dense(self._select(None, x), self.n)[..., items, :][..., items]
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         return _log_det(self._kernel(slice(None), x) * x.unsqueeze(-2))
 
     @torch.no_grad()
     def _subset_value(self, chosen: Array) -> float:
-        return float(_log_det(self._kernel(np.flatnonzero(chosen), self.indicator(chosen))))
+        items = np.flatnonzero(chosen & ~self.padded_items())
+        return float(_log_det(self._kernel(items, self.indicator(chosen))))
 
-    @torch.inference_mode(False)
-    def _condition(self, held: Array) -> None:
+    def _read_held(self, given: ArrayLike) -> Tensor:
+        """As booleans, on the kernel's device."""
+        device = self.matrix.device
+        if torch.compiler.is_dynamo_compiling() or np.ndim(given) > 1:
+            given = torch.as_tensor(given, device=device)
+        if not isinstance(given, Tensor) or (given.ndim < 2 and self._may_read(given)):
+            return torch.from_numpy(as_mask(given, "given", self.n)).to(device)
+        if given.dtype != torch.bool and given.ndim < 2:
+            return (torch.arange(self.n, device=device) == given.to(device).reshape(-1, 1)).any(0)
+        if given.dtype != torch.bool or sizes(given)[-1] != self.n:
+            raise ValueError(
+                f"given must be a vector of positions, or booleans of shape (..., {self.n}), as "
+                f"kernel has shape {sizes(self.matrix)}; got {given.dtype} of shape {sizes(given)}"
+            )
+        self._note_leading("given", given, 1)
+        return given.to(device)
+
+    def _condition(self, held: Tensor) -> None:
         """Take out of the kernel what the items of the mask `held` explain."""
-        kernel = self.matrix.to_dense()
-        kernel = kernel.double() if kernel.is_cpu else kernel
-        at, rest = np.flatnonzero(held), torch.from_numpy(~held).to(kernel)
-        with without_autocast(kernel.device):
-            explained = _whitened(kernel[at][:, at], kernel[at])
-            unexplained = (kernel - explained.T @ explained) * rest * rest[:, None]
-        self._replace_matrix(unexplained)
+        kernel = self.matrix.to_dense() if self.matrix.is_sparse else self.matrix
+        kernel = kernel.double() if kernel.is_cpu else kernel.to(working_dtype(kernel))
+        if is_eager() and not self.batched_arguments:  # the same, without the rows of zeros
+            explained = _whitened(kernel[held][:, held], kernel[held])
+        else:
+            rows = kernel * held.unsqueeze(-1)
+            explained = _whitened(rows * held.unsqueeze(-2), rows)
+        rest = (~held).to(kernel)
+        unexplained = kernel - explained.mT @ explained
+        self._replace_matrix(unexplained * rest.unsqueeze(-2) * rest.unsqueeze(-1))
 
 
 class FeatureLogDeterminant(LogDeterminant):
@@ -118,25 +138,35 @@ class FeatureLogDeterminant(LogDeterminant):
 
     _name = "features"
 
-    @torch.inference_mode(False)
-    def __init__(self, features: ArrayLike, metric: str, noise: float, given: ArrayLike) -> None:
+    def __init__(
+        self,
+        features: ArrayLike,
+        metric: str,
+        noise: float,
+        given: ArrayLike,
+        mask: ArrayLike = None,
+    ) -> None:
         if metric not in _METRICS:
             raise ValueError(f"metric must be one of {_METRICS}, got {metric!r}")
         noise = number(noise, "noise", positive=True)
-        points = read_features(metric, features=features, given=given)
+        read = read_features(metric, mask, features=features, given=given)
+        points, real = read.points, read.masks.get("features")
         if not isinstance(points["features"], Tensor):
             raise ValueError(
                 "features is too large to be made dense; reduce its columns, as by TruncatedSVD"
             )
         if metric == "rbf":
-            points = _in_rbf_units(for_distances(points, metric))
+            points = _in_rbf_units(for_distances(read, metric), real)
         rows, held = points["features"], points.get("given")
         if metric != "rbf":
             rows = rows / noise**0.5
             if held is not None:
-                rows = _whitened(held.T @ held / noise, rows.T).T
-        MatrixObjective.__init__(self, Adopted(rows.T))
-        self.rows = None
+                rows = _whitened(held.mT @ held / noise, rows.mT).mT
+        MatrixObjective.__init__(self, Adopted(rows.mT))
+        self.batched_arguments = ()  # in the terms in which they were given
+        self._note_leading("features", rows, 2)
+        self._note_leading("given", held, 2)
+        self.rows, self._real_items = None, real
         self.item_labels = labels_of(features)
         self.noise, self.is_rbf = noise, metric == "rbf"
         self.explained = rows.new_zeros(0, self.n)  # its Gram matrix is what `given` explains
@@ -149,40 +179,49 @@ class FeatureLogDeterminant(LogDeterminant):
         if not self.is_rbf:
             return Volume(squares, lambda j: rows @ rows[j], _PRODUCT_WORK * rows.size)
 
+        is_real = ~self.padded_items()
+
         def row(j: int) -> Array:
             distances = (squares + squares[j] - 2 * (rows @ rows[j])).clip(0)
-            return np.exp(-distances) / self.noise - explained[:, j] @ explained
+            kernel = np.exp(-distances) / self.noise - explained[:, j] @ explained
+            return kernel * (is_real & is_real[j])
 
-        diagonal = 1 / self.noise - (explained**2).sum(0)
+        diagonal = (1 / self.noise - (explained**2).sum(0)) * is_real
         return Volume(
             diagonal, row, _PRODUCT_WORK * (rows.size + explained.size) + _EXP_WORK * self.n
         )
 
     def gradient_cost(self) -> float:
-        rank = self.n if self.is_rbf else min(self.matrix.shape)
+        rank = self.n if self.is_rbf else min(self.matrix.shape[-2:])
         return GRADIENT_COST + _PRODUCT_WORK * self.n * rank**2
 
     def _rbf(self, first: Tensor, second: Tensor) -> Tensor:
         return (-all_distances(first, second, "rbf")).exp() / self.noise
 
     def _kernel(self, items: Array | slice, x: Tensor) -> Tensor:
-        rows = self._select(None, x).T[items]
+        rows = like(self.matrix, x).mT[..., items, :]
         if not self.is_rbf:
-            return rows @ rows.T
-        require_dense_fits((len(rows),) * 2, "the rbf kernel")
-        explained = like(self.explained[:, items], x)
-        return self._rbf(rows, rows) - explained.T @ explained
+            return rows @ rows.mT
+        require_dense_fits((rows.shape[-2],) * 2, "the rbf kernel")
+        explained = like(self.explained[..., items], x)
+        return self._rbf(rows, rows) - explained.mT @ explained
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
-        if self.is_rbf or len(self.matrix) > self.n:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
+        if self.is_rbf or sizes(self.matrix)[-2] > self.n:
             return super()._evaluate(x, batch)
-        columns = self._select(None, x)
-        return _log_det((columns * x.unsqueeze(-2)) @ columns.T)
+        columns = like(self.matrix, x)
+        return _log_det((columns * x.unsqueeze(-2)) @ columns.mT)
 
 
-def _in_rbf_units(points: dict[str, Tensor]) -> dict[str, Tensor]:
+def _in_rbf_units(points: dict[str, Tensor], mask: Tensor | None) -> dict[str, Tensor]:
     """Scaled so that the features' mean d² is 1. Unlike `rbf_scale`, this passes gradients."""
-    mean_square = 2 * points["features"].var(0, correction=0).sum()
+    rows = points["features"]
+    if mask is None:
+        variances = rows.var(-2, correction=0, keepdim=True)
+    else:
+        shares = (mask.to(rows.dtype) / mask.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(-2)
+        variances = shares @ (rows - shares @ rows).square()
+    mean_square = 2 * variances.sum(-1, keepdim=True)
     unit = torch.where(mean_square > 0, mean_square, 1).sqrt()
     return {name: rows / unit for name, rows in points.items()}
 
@@ -197,5 +236,5 @@ def _log_det(matrix: Tensor) -> Tensor:
 
 def _whitened(covariance: Tensor, columns: Tensor) -> Tensor:
     """L⁻¹·columns, where L·Lᵀ = I + covariance."""
-    factor = torch.linalg.cholesky(_plus_identity(covariance))
+    factor = torch.linalg.cholesky_ex(_plus_identity(covariance)).L  # which reads nothing back
     return torch.linalg.solve_triangular(factor, columns, upper=False)

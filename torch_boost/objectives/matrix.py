@@ -2,26 +2,36 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy, wide_dtype, working_dtype
-from .._support.inputs import as_checked_csr, as_csr, as_tensor, is_sparse, refuse, refuse_entries
+from .._support.inputs import (
+    as_csr,
+    as_data,
+    as_tensor,
+    is_sparse,
+    refuse,
+)
 from .._support.labels import aligned, labels_of
 from .._support.memory import require_memory
+from .._support.messages import warn
+from .._support.shapes import Argument, common_leading, sizes
+from .._support.torch_modes import is_eager, outside_inference_mode
 from .._support.torch_private import MoveAware, version_of
-from .base import GRADIENT_COST, Objective
+from .base import GRADIENT_COST, Minibatch, Objective
+from .checks import extremes, refuse_where, require_finite, stored_values
+from .graphs import square
+from .padding import read_mask, real_pairs, zero_padding
+from .sparse_rows import Entries
 
 T = TypeVar("T")
 _BYTES_PER_ENTRY = 32  # the matrix and its sorted rows, with room to build them
 _ENTRY_WORK = 4  # nanoseconds for each entry, in a gradient
 _RANGE_ROUNDINGS = 4  # by which an entry may lie outside its range, as 1.0000001 for a cosine
-_SYMMETRY_ROUNDINGS = 64  # by which an entry may differ from its mirror image
-_LEAST_ASYMMETRY = 1e-6  # a float64 matrix may have been computed in float32
-_CANCELLATION = 1e-14  # of the usual row's size; what is left in a row that should be 0
 NEGATIVE_ADVICE = (
     "; similarities must be non-negative. Shift them (S - S.min()), clip them at 0, use "
     "(1 + cos) / 2 for cosines, or D.max() - D for distances"
@@ -38,18 +48,37 @@ class Adopted(NamedTuple):
 
 
 def require_dense_fits(shape: tuple[int, ...], name: str, advice: str = SPARSE_ADVICE) -> None:
-    if len(shape) == 2:
+    if is_eager() and len(shape) == 2:
         what = f"{name}, a dense {shape[0]} × {shape[1]} matrix,"
         require_memory(_BYTES_PER_ENTRY * float(shape[0]) * float(shape[1]), what, advice)
 
 
-@torch.inference_mode(False)  # inference tensors could not be used in gradients later
-def read_data(value: ArrayLike, name: str, memory_advice: str = SPARSE_ADVICE) -> Tensor:
-    """A float tensor, dense or sparse COO. It is a copy, unless it requires grad."""
-    if isinstance(value, Adopted):
-        return value.tensor.clone() if value.tensor.is_inference() else value.tensor
-    if isinstance(value, Tensor) and value.requires_grad:
-        return value if not is_sparse(value) or value.is_sparse else value.to_sparse_coo()
+def read_data(
+    value: ArrayLike, name: str, memory_advice: str = SPARSE_ADVICE, dims: int = 2
+) -> Tensor:
+    """A float tensor, dense or sparse COO, of which one problem has `dims` dimensions.
+
+    It is a copy, unless it is a tensor that requires grad or holds a batch of problems.
+    """
+    with outside_inference_mode():
+        if isinstance(value, Adopted):
+            return _lasting(value.tensor)
+        if isinstance(value, Tensor) and value.ndim > dims:
+            if is_sparse(value):
+                raise ValueError(
+                    f"{name} is a sparse batch, of shape {sizes(value)}; make it dense"
+                )
+            return _lasting(as_data(value, name))
+        if isinstance(value, Tensor) and value.requires_grad:
+            return value if not is_sparse(value) or value.is_sparse else value.to_sparse_coo()
+        return _copy_of(value, name, memory_advice)
+
+
+def _lasting(tensor: Tensor) -> Tensor:
+    return tensor.clone() if is_eager() and tensor.is_inference() else tensor
+
+
+def _copy_of(value: ArrayLike, name: str, memory_advice: str) -> Tensor:
     if hasattr(value, "sparse") and hasattr(value.sparse, "to_coo"):  # a sparse DataFrame
         value = value.sparse.to_coo()
     if not is_sparse(value):
@@ -71,13 +100,6 @@ def read_data(value: ArrayLike, name: str, memory_advice: str = SPARSE_ADVICE) -
     return matrix
 
 
-def sparse_matrix(positions: Array | Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    positions = torch.as_tensor(positions, dtype=torch.int64, device=values.device)
-    return torch.sparse_coo_tensor(
-        positions, values, shape, check_invariants=False, device=values.device
-    ).coalesce()
-
-
 class DataObjective(Objective, MoveAware):
     """A built-in objective, whose tensors are plain attributes.
 
@@ -86,6 +108,20 @@ class DataObjective(Objective, MoveAware):
     """
 
     submodular = is_proven = True
+    _real_items: Tensor | None = None  # the mask
+
+    def padded_items(self) -> Array:
+        real = self._real_items
+        return super().padded_items() if real is None else ~real.cpu().numpy()
+
+    def _without_padding(self, x: Tensor) -> Tensor:
+        return zero_padding(x, self._real_items)
+
+    def _note_leading(self, name: str, data: Tensor | None, dims: int) -> None:
+        """Record an argument's leading dimensions, or raise if they do not fit the others'."""
+        if data is not None and data.ndim > dims:
+            self.batched_arguments += (Argument(name, sizes(data), dims),)
+            common_leading(*self.batched_arguments)
 
     def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
         """Make `.to()` and its relatives reach the data."""
@@ -112,50 +148,124 @@ class CachingObjective(DataObjective):
         super()._after_move(move)
 
     def _cached(self, key: str, build: Callable[[], T]) -> T:
-        stamp = [(id(t), version_of(t)) for t in self._data() if t.requires_grad]
+        stamp = [(id(t), version_of(t)) for t in self._data() if self._can_change(t)]
         if self._cache.get("stamp") != stamp:
             self._cache = {"stamp": stamp}
         if key not in self._cache:
             self._cache[key] = build()
         return self._cache[key]
 
+    def _can_change(self, data: Tensor) -> bool:
+        """Whether it may be the user's own tensor, and not our copy."""
+        return data.requires_grad or (bool(self.batched_arguments) and not data.is_inference())
+
     def _data(self) -> list[Tensor]:
         raise NotImplementedError
 
 
 class MatrixObjective(CachingObjective):
-    """Holds `matrix`, and optional row `weights`."""
+    """Holds `matrix`, and optional row `weights`. Padding is 0 in both."""
 
     _name = "matrix"
     _negative_advice = _largest_advice = ""
     _allows_negative = False
     _largest = math.inf
+    _rows_may_be_items = True
+    _entries: Entries | None = None  # of a sparse matrix that takes no gradient
+    _real_rows: Tensor | None = None
 
-    def __init__(self, matrix: ArrayLike, weights: ArrayLike = None, **traits: bool) -> None:
+    def __init__(
+        self,
+        matrix: ArrayLike,
+        weights: ArrayLike = None,
+        *,
+        mask: ArrayLike = None,
+        served_mask: ArrayLike = None,
+        **traits: bool,
+    ) -> None:
         data = read_data(matrix, self._name)
-        if data.ndim != 2 or 0 in data.shape:
-            raise ValueError(f"{self._name} must be a non-empty matrix, got {tuple(data.shape)}")
-        super().__init__(data.shape[1], **traits)
+        shape = sizes(data)
+        if len(shape) < 2 or shape[-2] == 0 or shape[-1] == 0:
+            raise ValueError(f"{self._name} must be a non-empty matrix, got {shape}")
+        super().__init__(shape[-1], **traits)
         self.matrix = data
-        self.rows = len(data)
-        self.item_labels = labels_of(matrix, -1)
-        weights = aligned(weights, labels_of(matrix), "weights")
-        self.weights = None if weights is None else read_data(weights, "weights")
-        if self.weights is not None and self.weights.shape != (self.rows,):
+        self.rows = shape[-2]
+        self._note_leading(self._name, data, 2)
+        self.item_labels, row_labels = labels_of(matrix, -1), labels_of(matrix)
+        self.weights = self._read_weights(aligned(weights, row_labels, "weights"))
+        if mask is not None or served_mask is not None:
+            mask = aligned(mask, self.item_labels, "mask")
+            served_mask = aligned(served_mask, row_labels, "served_mask")
+            self._zero_padding(mask, served_mask, is_users=not isinstance(matrix, Adopted))
+        self._derive_from_data()
+        if self._may_read_data():
+            self._check()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_entries": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._derive_from_data()
+
+    def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
+        super()._after_move(move)
+        self._derive_from_data()
+
+    def _read_weights(self, weights: ArrayLike) -> Tensor | None:
+        if weights is None:
+            return None
+        weights = read_data(weights, "weights", dims=1)
+        if sizes(weights)[-1:] != (self.rows,):
             raise ValueError(
                 f"weights must have one entry for each of the {self.rows} rows of {self._name}, "
-                f"got shape {tuple(self.weights.shape)}"
+                f"which has shape {sizes(self.matrix)}; got shape {sizes(weights)}"
             )
+        self._note_leading("weights", weights, 1)
+        return weights
 
-        self._check()
+    def _zero_padding(self, mask: ArrayLike, served_mask: ArrayLike, is_users: bool) -> None:
+        if self.matrix.is_sparse:
+            raise ValueError(
+                f"mask needs a dense {self._name}; leave the padding out of a sparse one"
+            )
+        data = Argument(self._name, sizes(self.matrix), 2)
+        self._real_items = read_mask(mask, "mask", data, -1)
+        self._real_rows = read_mask(served_mask, "served_mask", data, -2)
+        self._note_leading("mask", self._real_items, 1)
+        self._note_leading("served_mask", self._real_rows, 1)
+        is_open = self._rows_may_be_items and served_mask is None and self.weights is None
+        if is_open and is_users and not torch.compiler.is_compiling() and self.rows == self.n:
+            warn(
+                f"{self._name} is square, but mask covers only its columns. If its rows are the "
+                "same items, pass served_mask=mask too; if not, a served_mask of your own"
+            )
+        with outside_inference_mode():
+            pairs = real_pairs(self.matrix, self._real_rows, self._real_items)
+            self._replace_matrix(zero_padding(self.matrix, pairs))
+            if self.weights is not None and served_mask is not None:
+                weights = zero_padding(self.weights, self._real_rows)
+                del self.weights
+                self.weights = weights
 
     def _replace_matrix(self, matrix: Tensor) -> None:
         del self.matrix  # it may be a parameter, to which torch assigns no plain tensor
         self.matrix = matrix
         self._cache = {}
+        self._derive_from_data()
+
+    def _derive_from_data(self) -> None:
+        """Make what a graph needs, and could not make itself."""
+        self._entries = None
+        if self.matrix.is_sparse and not self.matrix.requires_grad:
+            with outside_inference_mode():
+                self._entries = Entries.of(self.matrix).detach()
 
     def _data(self) -> list[Tensor]:
         return [self.matrix] if self.weights is None else [self.matrix, self.weights]
+
+    def _may_read_data(self) -> bool:
+        return all(self._may_read(tensor) for tensor in self._data())
 
     def _csr(self) -> Sparse:
         """The checked matrix, for the routines that work on sets."""
@@ -166,74 +276,58 @@ class MatrixObjective(CachingObjective):
         self._cached("checked", self._check_data)
 
     def _check_data(self) -> None:
-        matrix, name = self.matrix.detach(), self._name
-        entries = matrix.coalesce().values() if matrix.is_sparse else matrix
-        low, high = map(float, entries.aminmax()) if entries.numel() else (0, 0)
+        matrix, name = self.matrix, self._name
+        low, high = extremes(matrix)
         least = -math.inf if self._allows_negative else 0
         excess = max(least - low, high - self._largest)
-        rounding = _RANGE_ROUNDINGS * torch.finfo(entries.dtype).eps * min(high, 1)
-        if 0 < excess <= rounding and not self.matrix.requires_grad:
-            entries.clamp_(least, self._largest)  # the data is our copy
-        elif excess > 0 or not math.isfinite(low + high):
-            csr = as_checked_csr(matrix, name)  # slow, but it says where
-            negative = (csr.data < 0) & (not self._allows_negative)
-            refuse_entries(csr, negative, name, "a negative value", self._negative_advice)
+        is_rounding = 0 < excess <= _RANGE_ROUNDINGS * torch.finfo(matrix.dtype).eps * min(high, 1)
+        if is_rounding and not self._can_change(matrix):
+            stored_values(matrix).clamp_(least, self._largest)  # the data is our copy
+        elif (excess > 0 and not is_rounding) or not math.isfinite(low + high):
+            refuse_where(matrix, np.isnan, name, "NaN")
+            refuse_where(matrix, np.isinf, name, "an infinite value")
+            refuse_where(
+                matrix, lambda v: v < least, name, "a negative value", self._negative_advice
+            )
             above = f"a value above {self._largest}"
-            refuse_entries(csr, csr.data > self._largest, name, above, self._largest_advice)
-        weights = self._row_weights()
-        refuse(~np.isfinite(weights), "weights", "a non-finite value (NaN or inf)")
-        refuse(weights < 0, "weights", "a negative value")
+            refuse_where(matrix, lambda v: v > self._largest, name, above, self._largest_advice)
+        if self.weights is not None:
+            require_finite(self.weights, "weights")
+            refuse(self._row_weights() < 0, "weights", "a negative value")
 
     def _row_weights(self) -> Array:
         return np.ones(len(self.matrix)) if self.weights is None else to_numpy(self.weights)
 
-    def _require_square(self) -> None:
-        if len(self.matrix) != self.n:
-            raise ValueError(f"{self._name} must be square, got shape {tuple(self.matrix.shape)}")
-
-    def _require_symmetric(self) -> None:
-        """Rounding is judged against the smaller of the two rows, so a huge entry hides nothing."""
-        self._require_square()
-        tolerance = max(_SYMMETRY_ROUNDINGS * torch.finfo(self.matrix.dtype).eps, _LEAST_ASYMMETRY)
-
-        def allowance(sizes: Array) -> Array:
-            return tolerance * sizes + _CANCELLATION * np.median(sizes)
-
-        if self.matrix.is_sparse:
-            skew = abs(self._csr() - self._csr().T)
-            allowed = allowance(abs(self._csr()).max(axis=1).toarray().ravel())
-            rows, columns = skew.tocoo().coords
-            is_skewed = skew.data > np.minimum(allowed[rows], allowed[columns])
-            refuse_entries(skew, is_skewed, self._name, "an asymmetric entry")
-        else:
-            dense = to_numpy(self.matrix)
-            allowed = allowance(np.maximum(dense.max(axis=1), -dense.min(axis=1)))
-            is_skewed = np.abs(dense - dense.T) > np.minimum.outer(allowed, allowed)
-            refuse(is_skewed, self._name, "an asymmetric entry")
-
-    def _select(self, batch: Array | None, x: Tensor) -> Tensor:
+    def _select(self, batch: Minibatch, x: Tensor) -> Tensor | Entries:
         """The rows in `batch`, in the dtype and device of `x`."""
-        matrix = self.matrix
-        if batch is not None:
-            matrix = matrix.index_select(0, torch.from_numpy(batch).to(matrix.device))
-        return like(matrix, x).coalesce() if matrix.is_sparse else like(matrix, x)
+        if batch is None and self._entries is not None:
+            return self._entries.like(x)
+        matrix = like(rows_of(self.matrix, batch), x)
+        return Entries.of(matrix) if matrix.is_sparse else matrix
 
-    def _total(self, per_row: Tensor, batch: Array | None) -> Tensor:
+    def _total(self, per_row: Tensor, batch: Minibatch) -> Tensor:
         """The weighted sum of the rows' values, scaled up to all rows."""
         if self.weights is not None:
-            weights = self.weights if batch is None else self.weights[batch]
-            per_row = per_row * like(weights, per_row)
-        return per_row.sum(-1) * (len(self.matrix) / per_row.shape[-1])
+            per_row = per_row * like(rows_of(self.weights, batch, -1), per_row)
+        if batch is None:
+            return per_row.sum(-1)
+        return per_row.sum(-1) * (cast(int, self.rows) / per_row.shape[-1])
 
     def gradient_cost(self) -> float:
         size = self._csr().nnz if self.matrix.is_sparse else self.matrix.numel()
         return GRADIENT_COST + _ENTRY_WORK * size
 
 
-def times(matrix: Tensor, x: Tensor) -> Tensor:
-    """matrix·x along x's last dimension, differentiable twice also when the matrix is sparse."""
-    if not matrix.is_sparse:
-        return x @ matrix.T
-    rows, columns = matrix.indices()
-    products = x.index_select(-1, columns) * matrix.values()
-    return x.new_zeros(*x.shape[:-1], len(matrix)).index_add(-1, rows, products)
+class SquareObjective(MatrixObjective):
+    """The matrix's rows are the candidates too, so one mask covers both."""
+
+    def __init__(self, matrix: ArrayLike, mask: ArrayLike, **traits: bool) -> None:
+        super().__init__(square(matrix, self._name), mask=mask, served_mask=mask, **traits)
+        if self.rows != self.n:
+            raise ValueError(f"{self._name} must be square, got shape {sizes(self.matrix)}")
+
+
+def rows_of(data: Tensor, batch: Minibatch, axis: int = -2) -> Tensor:
+    if batch is None:
+        return data
+    return data.index_select(data.ndim + axis, torch.as_tensor(batch, device=data.device))

@@ -1,13 +1,16 @@
 """A fixed worth for each candidate."""
 
-import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, like, to_numpy
-from .._support.inputs import refuse
-from .._support.labels import labels_of
+from .._support.labels import aligned, labels_of
+from .._support.shapes import Argument, sizes
+from .._support.torch_modes import outside_inference_mode
+from .base import Minibatch
+from .checks import extremes, require_finite
 from .matrix import DataObjective, read_data
+from .padding import read_mask, zero_padding
 from .quadratic import Pairs
 from .state import CALL_COST, SubsetState, SwapPricing
 from .table import Table
@@ -17,7 +20,8 @@ class Modular(DataObjective):
     """f(x) = Σⱼ scoresⱼ·xⱼ. Added to facility location or coverage, it keeps their tight bound.
 
     Args:
-        scores: such as relevance. f is monotone if they are fixed and non-negative.
+        scores: of shape (..., n), such as relevance. f is monotone if they are fixed and ≥ 0.
+        mask: of the same shape; false for padding.
 
     >>> Modular([1, 3, 2]).value([1, 2])
     5.0
@@ -25,15 +29,22 @@ class Modular(DataObjective):
 
     is_concave = True
 
-    def __init__(self, scores: ArrayLike) -> None:
-        data = read_data(scores, "scores")
-        if data.ndim != 1 or len(data) == 0:
-            raise ValueError(f"scores must be a non-empty vector, got shape {tuple(data.shape)}")
-        values = to_numpy(data)
-        refuse(~np.isfinite(values), "scores", "a non-finite value (NaN or inf)")
-        monotone = values.min() >= 0 and not data.requires_grad  # training may change a sign
-        super().__init__(len(data), monotone=monotone, rounding_keeps_value=True)
-        self.scores = data
+    def __init__(self, scores: ArrayLike, *, mask: ArrayLike = None) -> None:
+        data = read_data(scores, "scores", dims=1)
+        shape = sizes(data)
+        if not shape or shape[-1] == 0:
+            raise ValueError(f"scores must be a non-empty vector, got shape {shape}")
+        super().__init__(shape[-1], monotone=False, rounding_keeps_value=True)
+        mask = aligned(mask, labels_of(scores), "mask")
+        self._real_items = read_mask(mask, "mask", Argument("scores", shape, 1), -1)
+        self._note_leading("scores", data, 1)
+        self._note_leading("mask", self._real_items, 1)
+        with outside_inference_mode():
+            self.scores = zero_padding(data, self._real_items)
+        if self._may_read(data):
+            require_finite(self.scores, "scores")
+            # Training may change a sign.
+            self.monotone = not data.requires_grad and extremes(self.scores)[0] >= 0
         self.item_labels = labels_of(scores)
 
     def subset_state(self) -> SubsetState:
@@ -42,7 +53,7 @@ class Modular(DataObjective):
     def as_table(self) -> Table:
         return Table.modular(to_numpy(self.scores))
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         return (x * like(self.scores, x)).sum(-1)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.arrays import Array, like, to_numpy
 from .._support.inputs import integer, number, seed_or_draw
 from .._support.pickling import Portable
-from .base import Objective
+from .base import Minibatch, Objective
 from .state import CALL_COST, Evaluated, SubsetState
 
 
@@ -59,7 +59,7 @@ class Multilinear(Objective):
     def _subset_value(self, chosen: Array) -> float:
         return number(self.function(np.flatnonzero(chosen).tolist()), "the value of function")
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         return _Sample.apply(x, self._sample, x.requires_grad and torch.is_grad_enabled())
 
     def _sample(self, point: Array, needs_grad: bool) -> tuple[float, Array]:

@@ -6,22 +6,27 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
-from .._support.inputs import refuse, refuse_entries
 from .._support.labels import aligned
-from .graphs import square
-from .matrix import MatrixObjective, read_data, times
+from .._support.shapes import sizes
+from .._support.torch_modes import outside_inference_mode
+from .base import Minibatch
+from .checks import extremes, refuse_where, require_finite, require_symmetric
+from .matrix import SquareObjective, read_data
+from .padding import zero_padding
+from .sparse_rows import times
 from .state import SubsetState
 
 _ROUNDINGS = 8  # by which a slope at the top of the box may be negative in a monotone f
 _FLIP_WORK, _ENTRY_WORK, _RECOMPUTE_WORK = 4_000, 5, 10_000  # nanoseconds
 
 
-class Quadratic(MatrixObjective):
+class Quadratic(SquareObjective):
     """f(x) = ½·xᵀHx + hᵀx.
 
     Args:
-        H: symmetric, with no positive entry.
+        H: of shape (..., n, n), symmetric, with no positive entry.
         h: by default −H·1, the least that makes f monotone on [0, 1]ⁿ.
+        mask: of shape (..., n); false for padding.
 
     >>> Quadratic([[-2, -1], [-1, 0]])([1.0, 0.5]).item()
     2.0
@@ -30,23 +35,41 @@ class Quadratic(MatrixObjective):
     _name = "H"
     _allows_negative = True
 
-    def __init__(self, H: ArrayLike, h: ArrayLike = None) -> None:
-        super().__init__(square(H, "H"))
+    def __init__(self, H: ArrayLike, h: ArrayLike = None, *, mask: ArrayLike = None) -> None:
+        super().__init__(H, mask, monotone=h is None)
         self.rows = None
-        self._require_symmetric()
-        matrix = self._csr()
-        refuse_entries(matrix, matrix.data > 0, "H", "a positive value", ", so f is not submodular")
-        self.rounding_keeps_value = not matrix.diagonal().any()
-        self.linear = None if h is None else read_data(aligned(h, self.item_labels, "h"), "h")
+        self.linear = None if h is None else self._read_linear(aligned(h, self.item_labels, "h"))
+        if not self._may_read_data():
+            return
+        require_symmetric(self.matrix, "H")
+        if extremes(self.matrix)[1] > 0:
+            cause = ", so f is not submodular"
+            refuse_where(self.matrix, lambda v: v > 0, "H", "a positive value", cause)
         if self.linear is not None:
-            if self.linear.shape != (self.n,):
-                raise ValueError(f"h must have shape ({self.n},), got {tuple(self.linear.shape)}")
+            require_finite(self.linear, "h")
+        if not self.batched_arguments:
+            self._find_traits()
+
+    def _read_linear(self, h: ArrayLike) -> Tensor:
+        linear = read_data(h, "h", dims=1)
+        if sizes(linear)[-1:] != (self.n,):
+            raise ValueError(
+                f"h must have shape ({self.n},) or (..., {self.n}), as H has shape "
+                f"{sizes(self.matrix)}; got {sizes(linear)}"
+            )
+        self._note_leading("h", linear, 1)
+        with outside_inference_mode():
+            return zero_padding(linear, self._real_items)
+
+    def _find_traits(self) -> None:
+        matrix = self._csr()
+        self.rounding_keeps_value = not matrix.diagonal().any()
+        if self.linear is not None:
             slopes = to_numpy(self.linear)
-            refuse(~np.isfinite(slopes), "h", "a non-finite value (NaN or inf)")
             rounding = _ROUNDINGS * torch.finfo(self.linear.dtype).eps * np.abs(slopes)
             self.monotone = bool((slopes + matrix.sum(axis=1) >= -rounding).all())
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         product = times(self._select(None, x), x)
         if self.linear is None:
             return (product * (x / 2 - 1)).sum(-1)

@@ -6,7 +6,8 @@ from torch import Tensor
 from .._support.arrays import ArrayLike
 from .._support.inputs import number
 from .loads import ConcaveOverModular, Curve, Loads
-from .matrix import NEGATIVE_ADVICE, times
+from .matrix import NEGATIVE_ADVICE
+from .sparse_rows import Entries, times
 from .state import SubsetState
 
 
@@ -14,9 +15,10 @@ class SaturatedCoverage(ConcaveOverModular):
     """f(x) = Σᵢ wᵢ · min(Σⱼ similarityᵢⱼ·xⱼ, α·Σⱼ similarityᵢⱼ).
 
     Args:
-        similarity: non-negative, (things served) × (candidates).
+        similarity: non-negative, of shape (..., things served, candidates).
         alpha: the share of a row's total at which it is saturated.
         weights: the importance of each row; 1 by default.
+        mask, served_mask: for the columns and for the rows; false for padding.
 
     >>> SaturatedCoverage([[3, 1], [1, 3]], alpha=0.5).value([0])
     3.0
@@ -26,17 +28,22 @@ class SaturatedCoverage(ConcaveOverModular):
     _negative_advice = NEGATIVE_ADVICE
 
     def __init__(
-        self, similarity: ArrayLike, alpha: float = 0.1, *, weights: ArrayLike = None
+        self,
+        similarity: ArrayLike,
+        alpha: float = 0.1,
+        *,
+        weights: ArrayLike = None,
+        mask: ArrayLike = None,
+        served_mask: ArrayLike = None,
     ) -> None:
-        super().__init__(similarity, weights)
+        super().__init__(similarity, weights, mask=mask, served_mask=served_mask)
         self._alpha = number(alpha, "alpha", positive=True)
 
     def subset_state(self) -> SubsetState:
         levels = self._alpha * self._csr().sum(axis=1)
         return Loads(self._csr(), self._row_weights(), Curve.CAPPED, levels)
 
-    def _levels(self, rows: Tensor) -> Tensor:
-        return self._alpha * times(rows, torch.ones(self.n, dtype=rows.dtype, device=rows.device))
-
-    def _curve(self, loads: Tensor, levels: Tensor) -> Tensor:
+    def _curve(self, loads: Tensor, rows: Tensor | Entries) -> Tensor:
+        ones = torch.ones(self.n, dtype=loads.dtype, device=loads.device)
+        levels = self._alpha * times(rows, ones)
         return torch.where(loads < levels, loads, levels)

@@ -12,13 +12,20 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Points, to_numpy
+from .._support.torch_modes import is_eager, require_eager
+from .._support.torch_private import untraced
 from ..distances.metrics import LARGEST_COSINE_DISTANCE
 from ..distances.nearest import nearest_with_gradient
-from ..distances.pairwise import all_distances, all_distances_in_blocks
-from .matrix import require_dense_fits, sparse_matrix
+from ..distances.pairwise import all_distances, all_distances_in_blocks, are_plain_matrices
+from .matrix import require_dense_fits
+from .padding import real_pairs, zero_padding
+from .sparse_rows import sparse_matrix
 from .table import Table
 
 _OUTLYING = 1e6  # times the usual distance
+_PAIRS = (-2, -1)  # the dimensions of one problem
+_LINEAR = ("euclidean", "manhattan")
+_DENSE_NEIGHBORS_UP_TO = 2**25  # pairs
 _SAMPLE = 1009  # distances; a prime, so that they come from all columns
 _USUAL_DECILE = 10  # the usual distance is the one below which a tenth of them lie
 
@@ -31,24 +38,58 @@ class Wishes(NamedTuple):
     eta: float
 
 
+class Masks(NamedTuple):
+    """True for the real things, and for the real candidates."""
+
+    served_mask: Tensor | None = None
+    mask: Tensor | None = None
+
+
 class Similarity(NamedTuple):
     matrix: Tensor
     exact: Table | None = None  # if an outlier has set the base, with worth and base apart
 
 
-def dense_similarity(things: Points, candidates: Points, metric: str, wishes: Wishes) -> Similarity:
-    require_dense_fits((things.shape[0], candidates.shape[0]), "the similarity of features")
+def similarity_of(
+    things: Points, candidates: Points, metric: str, wishes: Wishes, masks: Masks, count: int | None
+) -> Similarity:
+    """With a `count`, only so many candidates serve each thing. Padding is left to the caller."""
+    parts = [rows for rows in (things, candidates, wishes.given, wishes.query) if rows is not None]
+    is_one = all(rows.ndim == 2 for rows in parts) and all(mask is None for mask in masks)
+    if count is None or not is_one:
+        return _dense_similarity(things, candidates, metric, wishes, masks, count)
+    if not is_eager() and things.shape[0] * candidates.shape[0] <= _DENSE_NEIGHBORS_UP_TO:
+        return _dense_similarity(things, candidates, metric, wishes, masks, count)
+    require_eager("the search for so many rows' neighbors", "build the objective before")
+    return _near_similarity(things, candidates, metric, wishes, count)
+
+
+def _dense_similarity(
+    things: Points, candidates: Points, metric: str, wishes: Wishes, masks: Masks, count: int | None
+) -> Similarity:
+    if is_eager():
+        require_dense_fits((things.shape[-2], candidates.shape[-2]), "the similarity of features")
     distances = all_distances(things, candidates, metric)
-    scale = distances.mean() if metric == "rbf" else distances.max()
-    worth, base = _worth_and_base(distances, scale, things, metric, wishes)
+    kept = real_pairs(distances, *masks)
+    if count is not None:
+        kept = _among_nearest(distances.detach(), kept, count)
+    distances = zero_padding(distances, kept)
+    if metric == "rbf":
+        scale = _mean(distances, kept)
+    elif count is None:
+        scale = distances.amax(_PAIRS, keepdim=True)
+    else:
+        scale = _ceilings(distances.amax(-1, keepdim=True), masks.served_mask)
+    worth, base = _worth_and_base(distances, scale, things, metric, wishes, masks.served_mask)
     exact = None
-    if _is_outlying(base, worth):
+    if kept is None and _is_outlying(base, worth):
         base_levels = np.full(len(worth), float(base))
         exact = replace(Table.dense(to_numpy(worth).copy()), base_levels=base_levels)
-    return Similarity(_above(worth, base), exact)
+    return Similarity(zero_padding(_above(worth, base), None if count is None else kept), exact)
 
 
-def near_similarity(
+@untraced
+def _near_similarity(
     things: Points, candidates: Points, metric: str, wishes: Wishes, count: int
 ) -> Similarity:
     """A sparse matrix, of each thing's `count` nearest candidates."""
@@ -60,53 +101,85 @@ def near_similarity(
     return Similarity(sparse_matrix(positions, _above(worth, base).flatten(), shape))
 
 
-def _ceilings(tops: Tensor) -> Tensor:
+def _among_nearest(distances: Tensor, real: Tensor | None, count: int) -> Tensor:
+    """True for each row's `count` least distances, of the real ones."""
+    ranking = distances if real is None else distances.where(real, torch.inf)
+    places = ranking.topk(count, largest=False, sorted=False).indices
+    is_near = torch.zeros_like(ranking).scatter(-1, places, 1) > 0
+    return is_near if real is None else is_near & real
+
+
+def _mean(distances: Tensor, kept: Tensor | None) -> Tensor:
+    if kept is None:
+        return distances.mean(_PAIRS, keepdim=True)
+    count = kept.expand_as(distances).sum(_PAIRS, keepdim=True)
+    return distances.sum(_PAIRS, keepdim=True) / count.clamp_min(1)
+
+
+def _ceilings(tops: Tensor, served_mask: Tensor | None = None) -> Tensor:
     """The largest of the rows' `tops` that is no outlier; an outlier keeps its own."""
-    usual = tops.median()
-    return tops.maximum(tops.where((tops <= _OUTLYING * usual) | (usual == 0), 0).max())
+    real = tops if served_mask is None else tops.where(served_mask.unsqueeze(-1), torch.nan)
+    usual = real.detach().nanmedian(-2, keepdim=True).values
+    is_usual = (tops <= _OUTLYING * usual) | (usual == 0)
+    return tops.maximum(tops.where(is_usual, 0).amax(-2, keepdim=True))
 
 
 def _to_nearest(things: Points, rows: Points | None, metric: str) -> Tensor | None:
     """A column of each thing's distance to the nearest of `rows`; None if there are no rows."""
-    if rows is None or not rows.shape[0]:
+    if rows is None or not rows.shape[-2]:
         return None
+    if not are_plain_matrices(things, rows):
+        return all_distances(things, rows, metric).amin(-1, keepdim=True)
     blocks = all_distances_in_blocks(things, rows, metric)
     return torch.cat([block.amin(1) for block in blocks])[:, None]
 
 
 def _worth_and_base(
-    distances: Tensor, scale: Tensor, things: Points, metric: str, wishes: Wishes
+    distances: Tensor,
+    scale: Tensor,
+    things: Points,
+    metric: str,
+    wishes: Wishes,
+    served_mask: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """What each pair is worth, at most what the query allows; and the level that counts as 0."""
     to_given = _to_nearest(things, wishes.given, metric)
     to_query = _to_nearest(things, wishes.query, metric)
-    if metric != "rbf" and to_given is not None:  # a thing far from all that is held gains the more
-        scale = scale.maximum(to_given.max().to(scale))
-    has_scale = bool(scale.max() > 0)
-    is_linear = has_scale and metric in ("euclidean", "manhattan")
+    if metric in _LINEAR and to_given is not None:  # a thing far from all that is held gains more
+        farthest = zero_padding(to_given, served_mask, -2).amax(-2, keepdim=True)
+        scale = scale.maximum(farthest.to(scale))
+    # Without a scale the items are identical. Any one of them serves all, and no other row does.
+    has_scale = scale > 0
+    scale = scale.where(has_scale, 1)
 
     def worth_at(d: Tensor) -> Tensor:
-        if is_linear:
-            return -d if d.requires_grad else d.neg_()
+        if metric in _LINEAR:
+            return d.neg_() if _are_fixed(d) else -d
         if metric == "jaccard":
             return 1 - d
-        if metric == "cosine":
-            return 1 - d / LARGEST_COSINE_DISTANCE
-        # Without a scale the items are identical, and any one of them serves all.
-        return (-d / scale).exp() if has_scale else (d == 0).to(d)
+        return 1 - d / LARGEST_COSINE_DISTANCE if metric == "cosine" else (-d / scale).exp()
+
+    def worth_of_others(d: Tensor) -> Tensor:
+        is_scaled = metric in (*_LINEAR, "rbf")
+        return worth_at(d.where(has_scale | (d == 0), torch.inf) if is_scaled else d)
 
     worth = worth_at(distances)
-    base = -scale if is_linear else torch.zeros_like(scale)
+    base = -scale if metric in _LINEAR else torch.zeros_like(scale)
     if to_query is not None:
-        wanted = worth_at(to_query).maximum(base)
+        wanted = worth_of_others(to_query).maximum(base)
         worth = worth.minimum(wishes.eta * wanted + (1 - wishes.eta) * base)
     if to_given is not None:
-        base = worth_at(to_given).maximum(base)
+        base = worth_of_others(to_given).maximum(base)
     return worth, base
 
 
+def _are_fixed(*matrices: Tensor) -> bool:
+    """Whether they may be read, and overwritten to spare a large matrix its copies."""
+    return are_plain_matrices(*matrices) and not any(matrix.requires_grad for matrix in matrices)
+
+
 def _is_outlying(base: Tensor, worth: Tensor) -> bool:
-    if worth.requires_grad or base.requires_grad or base.ndim or base == 0:
+    if not _are_fixed(worth, base) or base.numel() > 1 or base == 0:
         return False
     sample = -to_numpy(worth.flatten()[:: max(worth.numel() // _SAMPLE, 1)])
     distances = np.sort(sample[sample > 0])
@@ -116,6 +189,4 @@ def _is_outlying(base: Tensor, worth: Tensor) -> bool:
 
 
 def _above(worth: Tensor, base: Tensor) -> Tensor:
-    if worth.requires_grad or base.requires_grad:
-        return (worth - base).clamp_min(0)
-    return worth.sub_(base).clamp_min_(0)
+    return worth.sub_(base).clamp_min_(0) if _are_fixed(worth, base) else (worth - base).relu()

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array
 from .._support.inputs import integer
-from .base import Objective
+from .base import Minibatch, Objective
 
 
 class Trap(Objective):
@@ -27,7 +26,7 @@ class Trap(Objective):
     def local_maximum(self) -> Tensor:
         return (torch.arange(self.n) < self.k).to(torch.get_default_dtype())
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         missing = 1 - x[..., : self.k]
         uncovered = (1 - x[..., -1]) * (missing.prod(-1) + missing.sum(-1))
         return self.k + 1 - uncovered + x[..., self.k : -1].sum(-1)

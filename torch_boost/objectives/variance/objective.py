@@ -11,7 +11,7 @@ from ..._support.classes import read_classes
 from ..._support.inputs import as_csr, as_floats, integer, number
 from ..._support.labels import Labels, aligned, first_labels, labels_of
 from ..._support.precision import precision_of
-from ..base import read_positions
+from ..base import Minibatch, read_positions
 from ..graphs import square
 from ..matrix import CachingObjective
 from ..state import SubsetState
@@ -174,7 +174,7 @@ class ExplainedVariance(CachingObjective):
     def _subset_value(self, chosen: Array) -> float:
         return self._regression().fit(self.columns(chosen)).explained
 
-    def _evaluate(self, x: Tensor, batch: Array | None) -> Tensor:
+    def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         # Collinear columns need float64, so a device that lacks it leaves the work to the CPU.
         device = x.device if wide_dtype(x.device) == torch.float64 else _CPU
         if any(tensor.requires_grad for tensor in self._data()):

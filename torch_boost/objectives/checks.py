@@ -1,0 +1,78 @@
+"""Refuse data whose values an objective cannot have. It may be sparse, or a batch of matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.arrays import TINY, Array, to_numpy, working_dtype
+from .._support.inputs import as_csr, refuse, refuse_entries
+
+_SYMMETRY_ROUNDINGS = 64  # by which an entry may differ from its mirror image
+_SEMIDEFINITE_ROUNDINGS = 4  # for each entry of a row, that a kernel is allowed
+_LEAST_ROUNDING = 1e-6  # a float64 matrix may have been computed in float32
+_CANCELLATION = 1e-14  # of the usual row's size; what is left in a row that should be 0
+
+
+def stored_values(matrix: Tensor) -> Tensor:
+    return matrix.detach().coalesce().values() if matrix.is_sparse else matrix.detach()
+
+
+def extremes(matrix: Tensor) -> tuple[float, float]:
+    values = stored_values(matrix)
+    low, high = map(float, values.aminmax()) if values.numel() else (0, 0)
+    return low, high
+
+
+def refuse_where(
+    matrix: Tensor, is_bad: Callable[[Array], Array], name: str, what: str, advice: str = ""
+) -> None:
+    """Slow, but it says where."""
+    if matrix.is_sparse:
+        csr = as_csr(matrix)
+        refuse_entries(csr, is_bad(csr.data), name, what, advice)
+    else:
+        refuse(is_bad(to_numpy(matrix)), name, what, advice)
+
+
+def require_finite(data: Tensor, name: str) -> None:
+    refuse(~np.isfinite(to_numpy(data)), name, "a non-finite value (NaN or inf)")
+
+
+def require_symmetric(matrix: Tensor, name: str) -> None:
+    """Rounding is judged against the smaller of the two rows, so a huge entry hides nothing."""
+    tolerance = max(_SYMMETRY_ROUNDINGS * torch.finfo(matrix.dtype).eps, _LEAST_ROUNDING)
+
+    def allowance(sizes: Array) -> Array:
+        return tolerance * sizes + _CANCELLATION * np.median(sizes, axis=-1, keepdims=True)
+
+    if matrix.is_sparse:
+        csr = as_csr(matrix)
+        skew = abs(csr - csr.T)
+        allowed = allowance(abs(csr).max(axis=1).toarray().ravel())
+        rows, columns = skew.tocoo().coords
+        is_skewed = skew.data > np.minimum(allowed[rows], allowed[columns])
+        refuse_entries(skew, is_skewed, name, "an asymmetric entry")
+        return
+    dense = matrix.detach().to(working_dtype(matrix))
+    allowed = allowance(to_numpy(dense.amax(-1).maximum(-dense.amin(-1))))
+    gaps = (dense - dense.mT).abs_()
+    if (to_numpy(gaps.amax(-1)) > allowed).any():
+        least = np.minimum(allowed[..., :, None], allowed[..., None, :])
+        refuse(to_numpy(gaps) > least, name, "an asymmetric entry")
+
+
+def require_semidefinite(kernel: Tensor) -> None:
+    """Rounding is judged against each item's own variance, so a huge one hides nothing."""
+    rounding = _SEMIDEFINITE_ROUNDINGS * kernel.shape[-1] * torch.finfo(kernel.dtype).eps
+    padded = kernel.detach().to_dense().cpu().to(torch.float64, copy=True)
+    diagonal = padded.diagonal(dim1=-2, dim2=-1)
+    diagonal.mul_(1 + max(rounding, _LEAST_ROUNDING))
+    diagonal.add_(rounding * diagonal.abs().median(-1, keepdim=True).values + TINY)
+    has_failed = torch.linalg.cholesky_ex(padded).info != 0
+    if has_failed.any():
+        where = f"{has_failed.nonzero()[0].tolist()}" if has_failed.ndim else ""
+        raise ValueError(
+            f"kernel{where} is not positive semidefinite; use a Gram or covariance matrix"
+        )

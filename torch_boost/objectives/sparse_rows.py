@@ -1,0 +1,60 @@
+"""A sparse matrix as plain tensors, which torch's tools can carry, and products with either."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.arrays import Array, like
+
+
+class Entries(NamedTuple):
+    """In row-major order."""
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+    height: int
+
+    @staticmethod
+    def of(matrix: Tensor) -> "Entries":
+        matrix = matrix.coalesce()
+        rows, columns = matrix.indices()
+        return Entries(rows, columns, matrix.values(), matrix.shape[0])
+
+    def detach(self) -> "Entries":
+        """In the same memory, but no longer views of a sparse tensor, which a graph refuses."""
+        return Entries(self.rows.detach(), self.columns.detach(), self.values.detach(), self.height)
+
+    def like(self, x: Tensor) -> "Entries":
+        rows, columns = self.rows.to(x.device), self.columns.to(x.device)
+        return Entries(rows, columns, like(self.values, x), self.height)
+
+    def starts(self) -> Tensor:
+        """Where each row's entries begin, and last where they all end."""
+        return torch.searchsorted(self.rows, torch.arange(self.height + 1, device=self.rows.device))
+
+    def longest_row(self) -> int:
+        return max(1, int(self.starts().diff().max()))
+
+
+def sparse_matrix(positions: Array | Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    positions = torch.as_tensor(positions, dtype=torch.int64, device=values.device)
+    return torch.sparse_coo_tensor(
+        positions, values, shape, check_invariants=False, device=values.device
+    ).coalesce()
+
+
+def dense(matrix: Tensor | Entries, width: int) -> Tensor:
+    if not isinstance(matrix, Entries):
+        return matrix
+    zeros = matrix.values.new_zeros(matrix.height, width)
+    return zeros.index_put((matrix.rows, matrix.columns), matrix.values)
+
+
+def times(matrix: Tensor | Entries, x: Tensor) -> Tensor:
+    """matrix·x along x's last dimension, differentiable twice also when the matrix is sparse."""
+    if isinstance(matrix, Entries):
+        products = x.index_select(-1, matrix.columns) * matrix.values
+        return products.new_zeros(*x.shape[:-1], matrix.height).index_add(-1, matrix.rows, products)
+    return x @ matrix.T if matrix.ndim == 2 else torch.einsum("...ij,...j->...i", matrix, x)
