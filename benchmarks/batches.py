@@ -3,15 +3,17 @@
     python benchmarks/batches.py
 
 A pass builds the objective from its data, as a model's forward pass does, and takes the gradients
-in x and in the data. The loop builds an objective for each example.
+in x and in the data. The loop builds an objective for each example. Memory is the most that torch
+holds at once, as resident memory mostly shows how the C library reuses its blocks.
 """
 
+import itertools
 import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from report import duration, peak_mb, table, timed
+from report import duration, table, timed
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -108,6 +110,13 @@ CASES = {
 }
 
 
+def peak_bytes(work: Callable[[], object]) -> int:
+    with torch.profiler.profile(profile_memory=True) as profiler:
+        work()
+    events = sorted(profiler.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    return max(itertools.accumulate(e.nbytes() for e in events if e.name() == "[memory]"))
+
+
 def compare(case: Case, batch: int) -> list[str]:
     data = case.data(torch.randn(batch, TOKENS, WIDTH)).requires_grad_(case.trains_data)
     x = (0.1 * torch.rand(batch, TOKENS)).requires_grad_()
@@ -123,9 +132,8 @@ def compare(case: Case, batch: int) -> list[str]:
     loop()
     rounds = [[timed(work)[1] for work in (ours, by_hand, loop)] for _ in range(ROUNDS)]
     own, hand, looped = map(statistics.median, zip(*rounds))
-    own_mb, hand_mb = (min(peak_mb(work) for _ in range(3)) for work in (ours, by_hand))
-    memory = f"{own_mb / hand_mb:.2f}" if hand_mb > 1 else "–"
-    return [duration(own), f"{own / hand:.2f}", memory, f"{own / looped:.2f}"]
+    ratios = own / hand, peak_bytes(ours) / peak_bytes(by_hand), own / looped
+    return [duration(own), *(f"{ratio:.2f}" for ratio in ratios)]
 
 
 def main() -> None:

@@ -130,7 +130,7 @@ def _in_torch(points: Tensor, targets: Tensor, metric: str) -> Tensor:
     else:
         own, others = points.square().sum(-1), targets.square().sum(-1)
     sizes = own.unsqueeze(-1) + others.unsqueeze(-2)
-    squared = torch.add(sizes, products, alpha=-2).relu()
+    squared = torch.add(sizes, products, alpha=-2).relu_()
     return 2 * squared / (sizes + squared).clamp_min(1) if metric == "jaccard" else squared
 
 

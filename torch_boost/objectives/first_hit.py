@@ -115,7 +115,7 @@ class FirstHit(MatrixObjective):
         chances = x.unsqueeze(-2) if columns is None else _at_columns(x, columns.to(x.device))
         if self._entries_are_chances:
             return self._total(1 - (1 - entries * chances).prod(-1), batch)
-        return self._total(_expected_first(entries * chances, 1 - chances), batch)
+        return self._total(_expected_first(entries * chances, chances), batch)
 
     def _in_order(self, batch: Minibatch) -> tuple[Tensor, Tensor | None]:
         """These rows' entries, largest first where that matters, and their columns."""
@@ -175,33 +175,32 @@ def _at_columns(x: Tensor, columns: Tensor) -> Tensor:
     return found.reshape(leading + columns.shape[-2:])
 
 
-def _expected_first(worths: Tensor, misses: Tensor) -> Tensor:
-    """Σⱼ worthsⱼ · Π_{k<j} missesₖ along the last dimension, by merging neighbours into one.
+def _expected_first(worths: Tensor, chances: Tensor) -> Tensor:
+    """Σⱼ worthsⱼ · Π_{k<j} (1 − chancesₖ) along the last dimension, by merging neighbours into one.
 
     `cumprod` says the same, but is slower, and under torch's tools its gradient takes time in n².
     """
-    length, merged = sizes(worths)[-1], 1
-    while 2 * merged < length:
-        merged *= 2
-    # The first round merges as many pairs as leave a power of two.
-    parts = [2 * (length - merged), 2 * merged - length]
-    (paired_worths, last_worths), (paired_misses, last_misses) = (
-        worths.split(parts, -1),
-        misses.split(parts, -1),
-    )
-    worths, misses = _merge_pairs(paired_worths, paired_misses)
-    worths, misses = torch.cat([worths, last_worths], -1), torch.cat([misses, last_misses], -1)
-    while merged > 1:
-        worths, misses = _merge_pairs(worths, misses)
-        merged //= 2
+    length, power_of_two = sizes(worths)[-1], 1
+    while 2 * power_of_two <= length:
+        power_of_two *= 2
+    if length > power_of_two:  # merge just enough pairs to leave so many
+        parts = [2 * (length - power_of_two), 2 * power_of_two - length]
+        worths, last_worths = worths.split(parts, -1)
+        chances, last_chances = chances.split(parts, -1)
+        worths, chances = _merge_pairs(worths, chances)
+        worths = torch.cat([worths, last_worths], -1)
+        chances = torch.cat([chances, last_chances], -1)
+    for _ in range(power_of_two.bit_length() - 1):
+        worths, chances = _merge_pairs(worths, chances)
     return worths.squeeze(-1)
 
 
-def _merge_pairs(worths: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
-    """Two entries act as one, which is worth the first, and the second if the first misses."""
-    first, second = worths.unflatten(-1, (-1, 2)).unbind(-1)
-    first_misses, second_misses = misses.unflatten(-1, (-1, 2)).unbind(-1)
-    return torch.addcmul(first, first_misses, second), first_misses * second_misses
+def _merge_pairs(worths: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
+    """Two entries act as one: the first, and the second unless the first fires."""
+    first_worth, second_worth = worths.unflatten(-1, (-1, 2)).unbind(-1)
+    first, second = chances.unflatten(-1, (-1, 2)).unbind(-1)
+    misses = 1 - first
+    return torch.addcmul(first_worth, misses, second_worth), torch.addcmul(first, misses, second)
 
 
 def _run_on_tensor(

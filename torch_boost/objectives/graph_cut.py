@@ -9,7 +9,7 @@ from .base import Minibatch
 from .graphs import is_edge_list, is_graph, read_arcs
 from .matrix import NEGATIVE_ADVICE, SquareObjective
 from .quadratic import Pairs
-from .sparse_rows import Entries, times
+from .sparse_rows import Entries, row_sums, times
 from .state import SubsetState
 
 
@@ -51,8 +51,7 @@ class GraphCut(SquareObjective):
         else:
             nodes = torch.as_tensor(batch, device=x.device)
         if isinstance(rows, Entries):
-            on_loop = rows.values * (nodes[rows.rows] == rows.columns)
-            loops = on_loop.new_zeros(rows.height).index_add(0, rows.rows, on_loop)
+            loops = row_sums(rows._replace(values=rows.values * (nodes[rows.rows] == rows.columns)))
         else:
             loops = (rows if batch is None else rows[..., nodes]).diagonal(dim1=-2, dim2=-1)
         own = x[..., nodes]  # a loop is never cut, so its term is taken out again

@@ -51,8 +51,8 @@ class LogDeterminant(SquareObjective):
         super().__init__(kernel, mask)
         self.rows = None
         if self._may_read_data():
-            require_symmetric(self.matrix, self._name)
-            require_semidefinite(self.matrix)
+            require_symmetric(self._for_costly_checks(), self._name)
+            require_semidefinite(self._for_costly_checks())
         if given is not None:
             with without_autocast(self.matrix.device), outside_inference_mode():
                 self._condition(self._read_held(given))
@@ -159,7 +159,8 @@ class FeatureLogDeterminant(LogDeterminant):
             points = _in_rbf_units(for_distances(read, metric), real)
         rows, held = points["features"], points.get("given")
         if metric != "rbf":
-            rows = rows / noise**0.5
+            if noise != 1 or rows.ndim == 2:  # one problem's data must be a copy
+                rows = rows / noise**0.5
             if held is not None:
                 rows = _whitened(held.mT @ held / noise, rows.mT).mT
         MatrixObjective.__init__(self, Adopted(rows.mT))

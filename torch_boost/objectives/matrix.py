@@ -326,6 +326,13 @@ class SquareObjective(MatrixObjective):
         if self.rows != self.n:
             raise ValueError(f"{self._name} must be square, got shape {sizes(self.matrix)}")
 
+    def _for_costly_checks(self) -> Tensor:
+        """A model makes a new batch in every pass, and all alike, so its first problem will do."""
+        matrix = self.matrix
+        return (
+            matrix.flatten(end_dim=-3)[:1] if matrix.requires_grad and matrix.ndim > 2 else matrix
+        )
+
 
 def rows_of(data: Tensor, batch: Minibatch, axis: int = -2) -> Tensor:
     if batch is None:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import is_half
+from .._support.arrays import Array, is_half
 from .._support.memory import require_memory
 from .._support.torch_modes import is_eager, is_free_to_read, outside_inference_mode
 from .sparse_rows import Entries
@@ -18,17 +18,20 @@ def descending_order(matrix: Tensor) -> Tensor:
     with outside_inference_mode():
         values = matrix.detach().float() if is_half(matrix) else matrix.detach()
         if is_free_to_read(values) and values.dtype == torch.float32:
-            return _by_numpy(values)
+            bits = values.numpy().view(np.int32)
+            if bits.min(initial=0) == 0:  # floats with no sign are ordered like their bits
+                return _order_of_integers(bits)
         return values.argsort(dim=-1, descending=True, stable=True)
 
 
-def _by_numpy(values: Tensor) -> Tensor:
-    """NumPy sorts integers five times as fast as torch sorts, so value and column become one."""
-    ranks = values.abs().view(torch.int32).mul_(values.sign().int())  # ordered like the values
-    keys = ranks.long().contiguous().mul_(-(2**_KEY_BITS))
-    keys += torch.from_numpy(np.arange(values.shape[-1]))
-    keys.numpy().sort()
-    return keys.bitwise_and_(2**_KEY_BITS - 1)
+def _order_of_integers(bits: Array) -> Tensor:
+    """NumPy sorts five times as fast as torch, if each value carries its column with it."""
+    order = torch.empty(bits.shape, dtype=torch.int64, device="cpu")
+    keys = np.multiply(bits, -(2**_KEY_BITS), dtype=np.int64, out=order.numpy())
+    keys += np.arange(bits.shape[-1])
+    keys.sort()
+    keys &= 2**_KEY_BITS - 1
+    return order
 
 
 def is_ragged(entries: Entries) -> bool:

@@ -41,7 +41,7 @@ class Quadratic(SquareObjective):
         self.linear = None if h is None else self._read_linear(aligned(h, self.item_labels, "h"))
         if not self._may_read_data():
             return
-        require_symmetric(self.matrix, "H")
+        require_symmetric(self._for_costly_checks(), "H")
         if extremes(self.matrix)[1] > 0:
             cause = ", so f is not submodular"
             refuse_where(self.matrix, lambda v: v > 0, "H", "a positive value", cause)

@@ -7,7 +7,7 @@ from .._support.arrays import ArrayLike
 from .._support.inputs import number
 from .loads import ConcaveOverModular, Curve, Loads
 from .matrix import NEGATIVE_ADVICE
-from .sparse_rows import Entries, times
+from .sparse_rows import Entries, row_sums
 from .state import SubsetState
 
 
@@ -44,6 +44,5 @@ class SaturatedCoverage(ConcaveOverModular):
         return Loads(self._csr(), self._row_weights(), Curve.CAPPED, levels)
 
     def _curve(self, loads: Tensor, rows: Tensor | Entries) -> Tensor:
-        ones = torch.ones(self.n, dtype=loads.dtype, device=loads.device)
-        levels = self._alpha * times(rows, ones)
+        levels = self._alpha * row_sums(rows)
         return torch.where(loads < levels, loads, levels)

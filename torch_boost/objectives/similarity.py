@@ -189,4 +189,4 @@ def _is_outlying(base: Tensor, worth: Tensor) -> bool:
 
 
 def _above(worth: Tensor, base: Tensor) -> Tensor:
-    return worth.sub_(base).clamp_min_(0) if _are_fixed(worth, base) else (worth - base).relu()
+    return worth.sub_(base).clamp_min_(0) if _are_fixed(worth, base) else (worth - base).relu_()

@@ -52,6 +52,12 @@ def dense(matrix: Tensor | Entries, width: int) -> Tensor:
     return zeros.index_put((matrix.rows, matrix.columns), matrix.values)
 
 
+def row_sums(matrix: Tensor | Entries) -> Tensor:
+    if not isinstance(matrix, Entries):
+        return matrix.sum(-1)
+    return matrix.values.new_zeros(matrix.height).index_add(0, matrix.rows, matrix.values)
+
+
 def times(matrix: Tensor | Entries, x: Tensor) -> Tensor:
     """matrix·x along x's last dimension, differentiable twice also when the matrix is sparse."""
     if isinstance(matrix, Entries):
