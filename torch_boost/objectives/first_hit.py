@@ -5,6 +5,7 @@ similarity; in coverage q is x times the probability and s = 1. `evaluate_in_tor
 and `first_hit_cpu.py` its compiled twin.
 """
 
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._support.arrays import Array, ArrayLike, like, to_numpy
 from .._support.handles import Handle, owner_of
 from .._support.inputs import as_floats, as_indices
 from .._support.shapes import sizes
-from .._support.torch_modes import is_eager, may_call_operators
+from .._support.torch_modes import is_eager, is_free_to_read, may_call_operators
 from .base import Minibatch
 from .first_hit_cpu import expect
 from .matrix import MatrixObjective, rows_of
@@ -27,6 +28,8 @@ from .table import Table
 
 _DENSE_FROM = 0.3  # the share of entries that are not 0, from which whole rows are quicker
 _SAMPLE_ROWS = 64  # on which that share is measured
+# On the CPU, the formula takes so many at a time. Larger temporaries would each need fresh pages.
+_BLOCK_ENTRIES = 2**21
 
 
 class Evaluation(NamedTuple):
@@ -111,11 +114,19 @@ class FirstHit(MatrixObjective):
     def evaluate_in_torch(self, x: Tensor, batch: Minibatch) -> Tensor:
         """For any batch, device or tool, and differentiable in the data and to any order."""
         entries, columns = self._in_order(batch)
+        if not is_free_to_read(x) or entries.numel() <= _BLOCK_ENTRIES:
+            return self._total(self._per_row(x, entries, columns), batch)
+        height = max(_BLOCK_ENTRIES * entries.shape[-2] // entries.numel(), 1)
+        orders = repeat(None) if columns is None else columns.split(height, -2)
+        blocks = [self._per_row(x, *block) for block in zip(entries.split(height, -2), orders)]
+        return self._total(torch.cat(blocks, -1), batch)
+
+    def _per_row(self, x: Tensor, entries: Tensor, columns: Tensor | None) -> Tensor:
         entries = like(entries, x)
         chances = x.unsqueeze(-2) if columns is None else _at_columns(x, columns.to(x.device))
         if self._entries_are_chances:
-            return self._total(1 - (1 - entries * chances).prod(-1), batch)
-        return self._total(_expected_first(entries * chances, chances), batch)
+            return 1 - (1 - entries * chances).prod(-1)
+        return _expected_first(entries * chances, chances)
 
     def _in_order(self, batch: Minibatch) -> tuple[Tensor, Tensor | None]:
         """These rows' entries, largest first where that matters, and their columns."""
