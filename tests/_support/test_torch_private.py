@@ -52,6 +52,24 @@ def test_an_evaluation_is_not_for_gradients(mode):
         assert not private.is_for_gradients()
 
 
+def test_a_transform_is_known_also_to_the_compiler():
+    def mark(x):
+        return x * (2 if private.is_transformed() else 1)
+
+    x = torch.ones(1)
+    assert mark(x) == 1 and torch.vmap(mark)(x) == 2 and torch.func.grad(mark)(x[0]) == 2
+    assert torch.compile(torch.vmap(mark), backend="eager", fullgraph=True)(x) == 2
+
+
+def test_a_graph_break_gives_its_reason():
+    def stop(x):
+        private.break_graph("our reason")
+        return x + 1
+
+    with pytest.raises(RuntimeError, match="our reason"):
+        torch.compile(stop, backend="eager", fullgraph=True)(torch.zeros(()))
+
+
 def test_a_callback_runs_when_the_backward_pass_has_ended():
     x, seen = torch.ones((), requires_grad=True), []
     y = 3 * x

@@ -316,6 +316,25 @@ def test_rounding_is_always_feasible(name):
         tb.round_to_subset(np.ones(N), constraint)
 
 
+@pytest.mark.parametrize("name", CONSTRAINTS)
+def test_rows_are_rounded_each_to_a_feasible_subset(name):
+    constraint, allowed = CONSTRAINTS[name]
+    x = constraint.project(torch.rand(2, 3, N) * 2)
+    found = tb.round_to_subset(x, constraint, seed=0)
+    assert [len(part) for part in found] == [3, 3]
+    assert all(allowed[(2 ** (N - 1 - indices)).sum()] for part in found for indices in part)
+    x[1, 2] = 1
+    with pytest.raises(ValueError, match="project it first"):
+        tb.round_to_subset(x, constraint)
+
+
+def test_rows_keep_their_own_marginals_in_independent_draws():
+    x = tb.Budget(4).project(torch.rand(2, 1, N)).expand(2, 1000, N)
+    found = tb.round_to_subset(x, tb.Budget(4), seed=0)
+    draws = np.array([[np.isin(range(N), indices) for indices in part] for part in found])
+    assert_close(draws.mean(1), x[:, 0], 0.05)
+
+
 @pytest.mark.parametrize("weights", [None, np.linspace(1, 3, 400)])
 def test_lazy_greedy_picks_what_eager_greedy_does(weights):
     features, picked = np.random.default_rng(0).random((200, 400)) ** 6, []

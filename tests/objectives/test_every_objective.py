@@ -173,16 +173,18 @@ def test_gradients_reach_the_data(name, sparse):
     build, matrix, _ = OBJECTIVES[name]
     x, pattern = torch.rand(N, dtype=torch.float64), tensor(matrix).to_sparse()
 
-    def value(scales):
+    def value(scales, batch=None):
         entries = pattern.values() * scales[pattern.indices().sum(0)]  # keeps a matrix symmetric
         data = torch.sparse_coo_tensor(
             pattern.indices(), entries, matrix.shape, check_invariants=True
         )
-        return build(data if sparse else data.to_dense())(x)
+        f = build(data if sparse else data.to_dense())
+        return f(x, None if f.rows is None else batch)
 
     scales = torch.ones(2 * N, dtype=torch.float64, requires_grad=True)
     assert_close(value(scales), build(matrix)(x))
     assert torch.autograd.gradcheck(value, scales)
+    assert torch.autograd.gradcheck(lambda s: value(s, [3, 0, 3]), scales)
 
 
 def test_a_parameter_is_read_again_after_it_is_trained():

@@ -34,7 +34,7 @@ def number(value: Any, name: str, *, at_least: float = -math.inf, positive: bool
         if not isinstance(value, numbers.Real):
             raise TypeError(f"{name} must be a number, got {value!r}")
     result = float(value)
-    if not math.isfinite(result):
+    if not -math.inf < result < math.inf:  # the compiler cannot follow `isfinite`
         raise ValueError(f"{name} must be finite, got {value}")
     if result < at_least:
         raise ValueError(f"{name} must be at least {at_least:g}, got {value}")

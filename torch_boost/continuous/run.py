@@ -103,7 +103,7 @@ def maximize(
     (30.0, 31.0)
     """
     run = _method(method, options)
-    require_one_problem(f, "maximize", "run AutoBoost on a row for each")
+    require_one_problem(f, "maximize", "pass lambda x: f(x).sum(), with a row of x0 for each")
     limit = None if time_limit is None else number(time_limit, "time_limit", at_least=0)
     labels = first_labels(f.item_labels if isinstance(f, Objective) else None, labels_of(x0, -1))
     oracle = Oracle(f, limit)

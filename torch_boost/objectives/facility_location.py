@@ -19,7 +19,7 @@ from .first_hit import FirstHit
 from .matrix import NEGATIVE_ADVICE, Adopted, read_data
 from .padding import zero_padding
 from .similarity import Masks, Wishes, similarity_of
-from .sparse_rows import sparse_matrix
+from .sparse_rows import Entries, sparse_matrix
 from .table import Table
 
 # A matrix looks like distances if, in a corner, few entries are 0 but the diagonal nearly is.
@@ -128,6 +128,7 @@ class FacilityLocation(FirstHit):
         else:
             objective = cls(matrix, weights)
         objective.item_labels, objective._exact_table = labels_of(features), exact
+        objective.batched_arguments = read.batched + objective.batched_arguments  # for errors
         return objective
 
     def rows_served(self, indices: ArrayLike) -> Array:
@@ -185,9 +186,9 @@ class FacilityLocation(FirstHit):
         matrix = self.matrix
         with outside_inference_mode():
             if matrix.is_sparse:
-                matrix = matrix.coalesce()
-                values = rule(matrix.values(), levels[matrix.indices()[0]])
-                clipped = sparse_matrix(matrix.indices(), values, matrix.shape)
+                rows, columns, values, _ = Entries.of(matrix)
+                positions = torch.stack([rows, columns])
+                clipped = sparse_matrix(positions, rule(values, levels[rows]), matrix.shape)
             else:
                 clipped = rule(matrix, levels.unsqueeze(-1))
         self._replace_matrix(clipped)

@@ -21,10 +21,9 @@ _CENTRE_SAMPLE = 64  # rows, whose median is near enough to that of all
 
 
 class Features(NamedTuple):
-    """The matrices by name, with zeros for padding, and the masks of those that have one."""
-
-    points: dict[str, Points]
-    masks: dict[str, Tensor]
+    points: dict[str, Points]  # by name, with zeros for padding
+    masks: dict[str, Tensor]  # by the names of the matrices that have one
+    batched: tuple[Argument, ...]  # the arguments that have leading dimensions
 
 
 def read_features(
@@ -50,20 +49,22 @@ def read_features(
     present = {name: aligned(m, labels_of(first, -1), name, axis=-1) for name, m in present.items()}
     has_mask = mask is not None or served_mask is not None
     if is_sparse(first) and count * width > _DENSIFY_UP_TO and not has_mask:
-        return Features({name: _read_sparse(m, name, metric) for name, m in present.items()}, {})
+        sparse = {name: _read_sparse(matrix, name, metric) for name, matrix in present.items()}
+        return Features(sparse, {}, ())
 
     points = {name: as_data(matrix, name) for name, matrix in present.items()}
-    masks = _read_masks(points, aligned(mask, labels_of(first), "mask"), served_mask)
+    masks, batched = _read_masks(points, aligned(mask, labels_of(first), "mask"), served_mask)
     points = {name: zero_padding(rows, masks.get(name), -2) for name, rows in points.items()}
     is_one = are_plain_matrices(*points.values())
     points = {name: _prepared(rows, name, metric, is_one) for name, rows in points.items()}
-    return Features({name: like(rows, points["features"]) for name, rows in points.items()}, masks)
+    points = {name: like(rows, points["features"]) for name, rows in points.items()}
+    return Features(points, masks, batched)
 
 
 def _read_masks(
     points: dict[str, Tensor], mask: ArrayLike, served_mask: ArrayLike
-) -> dict[str, Tensor]:
-    """The masks by their matrices' names, once all leading dimensions are known to fit."""
+) -> tuple[dict[str, Tensor], tuple[Argument, ...]]:
+    """The last two fields of `Features`, once all leading dimensions are known to fit."""
     if served_mask is not None and "served" not in points:
         raise ValueError(
             "served_mask needs served; without that, mask covers the things served too"
@@ -76,7 +77,7 @@ def _read_masks(
             masks[owner] = marks.to(points["features"].device)
             arguments[name] = Argument(name, sizes(marks), 1)
     common_leading(*arguments.values())
-    return masks
+    return masks, tuple(argument for argument in arguments.values() if argument.leading)
 
 
 def _prepared(points: Tensor, name: str, metric: str, is_one_problem: bool) -> Tensor:

@@ -130,8 +130,9 @@ class FirstHit(MatrixObjective):
 
     def _in_order(self, batch: Minibatch) -> tuple[Tensor, Tensor | None]:
         """These rows' entries, largest first where that matters, and their columns."""
-        if self._entries is not None or self.matrix.is_sparse:
-            return self._sparse_in_order(batch)
+        entries = self._as_entries()
+        if entries is not None:
+            return self._sparse_in_order(entries, batch)
         matrix, rows = self.matrix, rows_of(self.matrix, batch)
         if self._entries_are_chances:
             return rows, None
@@ -141,15 +142,13 @@ class FirstHit(MatrixObjective):
             order = rows_of(self._cached("order", lambda: descending_order(matrix)), batch)
         return rows.gather(-1, order), order
 
-    def _sparse_in_order(self, batch: Minibatch) -> tuple[Tensor, Tensor]:
-        entries = self._entries or Entries.of(self.matrix)
-
+    def _sparse_in_order(self, entries: Entries, batch: Minibatch) -> tuple[Tensor, Tensor]:
         def of_all_rows() -> tuple[Tensor, Tensor]:
             width = entries.longest_row() if self._entries is None else self._longest_row
             return padded_order(entries, width)
 
         if batch is not None and is_eager() and self._cached("ragged", lambda: is_ragged(entries)):
-            entries = Entries.of(rows_of(self.matrix, batch))  # so that only these are padded
+            entries = entries.take(batch)  # so that only these are padded
             places, columns = padded_order(entries, entries.longest_row())
         else:
             places, columns = self._cached("padded", of_all_rows) if is_eager() else of_all_rows()

@@ -164,9 +164,7 @@ class FeatureLogDeterminant(LogDeterminant):
             if held is not None:
                 rows = _whitened(held.mT @ held / noise, rows.mT).mT
         MatrixObjective.__init__(self, Adopted(rows.mT))
-        self.batched_arguments = ()  # in the terms in which they were given
-        self._note_leading("features", rows, 2)
-        self._note_leading("given", held, 2)
+        self.batched_arguments = read.batched
         self.rows, self._real_items = None, real
         self.item_labels = labels_of(features)
         self.noise, self.is_rbf = noise, metric == "rbf"

@@ -259,7 +259,7 @@ class MatrixObjective(CachingObjective):
         self._entries = None
         if self.matrix.is_sparse and not self.matrix.requires_grad:
             with outside_inference_mode():
-                self._entries = Entries.of(self.matrix).detach()
+                self._entries = Entries.of(self.matrix)
 
     def _data(self) -> list[Tensor]:
         return [self.matrix] if self.weights is None else [self.matrix, self.weights]
@@ -300,10 +300,16 @@ class MatrixObjective(CachingObjective):
 
     def _select(self, batch: Minibatch, x: Tensor) -> Tensor | Entries:
         """The rows in `batch`, in the dtype and device of `x`."""
-        if batch is None and self._entries is not None:
-            return self._entries.like(x)
-        matrix = like(rows_of(self.matrix, batch), x)
-        return Entries.of(matrix) if matrix.is_sparse else matrix
+        entries = self._as_entries()
+        if entries is None:
+            return like(rows_of(self.matrix, batch), x)
+        return (entries if batch is None else entries.take(batch)).like(x)
+
+    def _as_entries(self) -> Entries | None:
+        """The matrix, if it is sparse."""
+        if self._entries is not None or not self.matrix.is_sparse:
+            return self._entries
+        return Entries.of(self.matrix)
 
     def _total(self, per_row: Tensor, batch: Minibatch) -> Tensor:
         """The weighted sum of the rows' values, scaled up to all rows."""

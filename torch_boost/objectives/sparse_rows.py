@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, like
+from .._support.torch_private import untraced
 
 
 class Entries(NamedTuple):
@@ -17,18 +18,27 @@ class Entries(NamedTuple):
     height: int
 
     @staticmethod
+    @untraced
     def of(matrix: Tensor) -> "Entries":
+        """None of its tensors is a view of the sparse one, which a graph would refuse."""
         matrix = matrix.coalesce()
         rows, columns = matrix.indices()
-        return Entries(rows, columns, matrix.values(), matrix.shape[0])
-
-    def detach(self) -> "Entries":
-        """In the same memory, but no longer views of a sparse tensor, which a graph refuses."""
-        return Entries(self.rows.detach(), self.columns.detach(), self.values.detach(), self.height)
+        values = matrix.values().clone() if matrix.requires_grad else matrix.values().detach()
+        return Entries(rows.detach(), columns.detach(), values, matrix.shape[0])
 
     def like(self, x: Tensor) -> "Entries":
         rows, columns = self.rows.to(x.device), self.columns.to(x.device)
         return Entries(rows, columns, like(self.values, x), self.height)
+
+    def take(self, batch: Array | Tensor) -> "Entries":
+        """These rows. torch's own `index_select` has no gradient for a sparse matrix."""
+        wanted = torch.as_tensor(batch, device=self.rows.device).contiguous()
+        begins = torch.searchsorted(self.rows, wanted)
+        lengths = torch.searchsorted(self.rows, wanted, right=True) - begins
+        rows = torch.repeat_interleave(lengths)
+        shifts = begins - (lengths.cumsum(0) - lengths)
+        places = torch.arange(rows.shape[0], device=rows.device) + shifts[rows]
+        return Entries(rows, self.columns[places], self.values[places], wanted.shape[0])
 
     def starts(self) -> Tensor:
         """Where each row's entries begin, and last where they all end."""
