@@ -136,6 +136,8 @@ def everything():
         ),
         ("optimizer", "in its opening"): sampling(6),
         ("optimizer", "with soft samples"): sampling(25),
+        ("batch", ""): tb.FacilityLocation.from_features(np.stack([G, G.T]), mask=G[:2] > 0.3)
+        + tb.LogDeterminant.from_features(np.stack([G, G.T]), mask=G[:2] > 0.3),
         ("layer", ""): tb.ProjectionLayer(sets()["learnable"]),
         ("attached", ""): (model, attached),
         ("learner", "meta"): learner,
@@ -216,6 +218,7 @@ def use_objective(f):
 USES = {
     "set": lambda c: [c.project(POINT), c.linear_max(POINT), c.diameter(6), c.contains(POINT)],
     "objective": lambda f: [f(POINT.clamp(0, 1)), *use_objective(f)],
+    "batch": lambda f: [f(POINT.clamp(0, 1))],
     "optimizer": use_optimizer,
     "layer": lambda layer: [layer(POINT), *layer.parameters()],
     "attached": use_attached,
