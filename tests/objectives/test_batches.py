@@ -340,3 +340,5 @@ def test_a_cosine_that_rounding_took_above_1_is_accepted_and_left_alone():
     cosines = changed(KERNELS, (0, 0, 0), 1 + 2e-7)
     assert_close(tb.Coverage(cosines)(ones(3)), [3, 3], 1e-6)
     assert cosines[0, 0, 0] > 1
+    with pytest.raises(ValueError, match="above 1"):  # `select` could not use it
+        tb.Coverage(cosines[0].requires_grad_())

@@ -41,15 +41,11 @@ def broadcast(first: Sizes, second: Sizes) -> Sizes | None:
     return tuple(common[::-1])
 
 
-def common_leading(*arguments: Argument) -> Sizes:
-    """The shape of the batch of problems that the arguments make together."""
+def require_one_batch(*arguments: Argument) -> None:
+    """Raise unless their leading dimensions broadcast."""
     for a, b in combinations(arguments, 2):
         if broadcast(a.leading, b.leading) is None:
             raise ValueError(
                 f"shape mismatch: {b.name} has shape {b.shape} and {a.name} has shape {a.shape}, "
                 f"whose leading dimensions, {b.leading} and {a.leading}, do not broadcast"
             )
-    common: Sizes = ()
-    for argument in arguments:
-        common = broadcast(common, argument.leading) or ()
-    return common

@@ -12,7 +12,7 @@ from .._legacy import objective_attributes
 from .._support.arrays import Array, ArrayLike, is_half, to_numpy
 from .._support.inputs import as_indices, as_mask, as_positions, as_tensor, integer, number
 from .._support.labels import Labels, aligned, first_labels, matching_order
-from .._support.shapes import Argument, common_leading, sizes
+from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_eager, without_autocast
 from .combined import ReorderedState, SumState
 from .state import CALL_COST, Differentiated, Evaluated, SubsetState
@@ -150,7 +150,7 @@ class Objective(nn.Module):
                 f"shape mismatch: x has shape {shape}, but there are {self.n} candidates{data}"
             )
         if batched:
-            common_leading(*batched, Argument("x", shape, 1))
+            require_one_batch(*batched, Argument("x", shape, 1))
 
     def _read_minibatch(self, batch: ArrayLike) -> Minibatch:
         if self.rows is None:
@@ -231,7 +231,7 @@ class Composite(Objective):
         rows = [term.rows for term in terms if term.rows is not None]
         self.rows = rows[0] if rows and all(count == rows[0] for count in rows) else None
         self.batched_arguments = tuple(data for term in terms for data in term.batched_arguments)
-        common_leading(*self.batched_arguments)
+        require_one_batch(*self.batched_arguments)
 
     def indicator(self, chosen: Array) -> Tensor:
         return min((term.indicator(chosen) for term in self.terms), key=Tensor.element_size)

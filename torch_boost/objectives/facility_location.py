@@ -14,9 +14,10 @@ from .._support.shapes import sizes
 from .._support.torch_modes import outside_inference_mode
 from ..distances.metrics import METRICS
 from .base import require_one_problem
+from .data import Adopted, read_data
 from .features import for_distances, read_features
 from .first_hit import FirstHit
-from .matrix import NEGATIVE_ADVICE, Adopted, read_data
+from .matrix import NEGATIVE_ADVICE
 from .padding import zero_padding
 from .similarity import Masks, Wishes, similarity_of
 from .sparse_rows import Entries, sparse_matrix

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._support.arrays import ArrayLike, Points, Sparse, like, to_numpy, working_dtype
 from .._support.inputs import as_csr, as_data, is_sparse, refuse, refuse_entries, shape_of
 from .._support.labels import aligned, labels_of
-from .._support.shapes import Argument, common_leading, sizes
+from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_free_to_read, without_autocast
 from ..distances.metrics import with_zero_rows_apart
 from ..distances.pairwise import are_plain_matrices
@@ -66,9 +66,7 @@ def _read_masks(
 ) -> tuple[dict[str, Tensor], tuple[Argument, ...]]:
     """The last two fields of `Features`, once all leading dimensions are known to fit."""
     if served_mask is not None and "served" not in points:
-        raise ValueError(
-            "served_mask needs served; without that, mask covers the things served too"
-        )
+        raise ValueError("served_mask needs served; without that, mask covers the rows too")
     arguments = {name: Argument(name, sizes(rows), 2) for name, rows in points.items()}
     masks = {}
     for owner, name, value in (("features", "mask", mask), ("served", "served_mask", served_mask)):
@@ -76,14 +74,12 @@ def _read_masks(
         if marks is not None:
             masks[owner] = marks.to(points["features"].device)
             arguments[name] = Argument(name, sizes(marks), 1)
-    common_leading(*arguments.values())
+    require_one_batch(*arguments.values())
     return masks, tuple(argument for argument in arguments.values() if argument.leading)
 
 
 def _prepared(points: Tensor, name: str, metric: str, is_one_problem: bool) -> Tensor:
-    points = (
-        points.double() if is_one_problem and points.is_cpu else points.to(working_dtype(points))
-    )
+    points = points.to(torch.float64 if is_one_problem and points.is_cpu else working_dtype(points))
     if (is_one_problem or is_free_to_read(points)) and not points.detach().sum().isfinite():
         refuse(~np.isfinite(to_numpy(points)), name, "NaN or inf")
     if metric != "cosine":

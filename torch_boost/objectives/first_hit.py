@@ -6,19 +6,19 @@ and `first_hit_cpu.py` its compiled twin.
 """
 
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, like, to_numpy
-from .._support.handles import Handle, owner_of
-from .._support.inputs import as_floats, as_indices
+from .._support.arrays import Array, ArrayLike, has_values, like, to_numpy
+from .._support.handles import Handle
+from .._support.inputs import as_floats
 from .._support.shapes import sizes
 from .._support.torch_modes import is_eager, is_free_to_read, may_call_operators
 from .base import Minibatch
-from .first_hit_cpu import expect
+from .first_hit_cpu import ByKernel, Evaluation, expect, run_as_operator
 from .matrix import MatrixObjective, rows_of
 from .ordering import descending_order, is_ragged, padded_order, with_a_zero
 from .serving import Serving
@@ -32,16 +32,9 @@ _SAMPLE_ROWS = 64  # on which that share is measured
 _BLOCK_ENTRIES = 2**21
 
 
-class Evaluation(NamedTuple):
-    values: Array
-    gradients: Array
-
-
 class FirstHit(MatrixObjective):
     _entries_are_chances: bool
-
-    # For one fixed matrix, which `torch.compile` reaches through an operator.
-    _handle: Handle | None = None
+    _handle: Handle | None = None  # by which `torch.compile` reaches the kernel, for fixed data
     _longest_row = 0  # of `_entries`
 
     def __init__(self, matrix: ArrayLike, weights: ArrayLike = None, **masks: ArrayLike) -> None:
@@ -52,9 +45,9 @@ class FirstHit(MatrixObjective):
 
     def _derive_from_data(self) -> None:
         super()._derive_from_data()
-        is_fixed = not any(tensor.requires_grad for tensor in self._data())
-        self._handle = Handle(self) if is_eager() and is_fixed else None
-        if self._entries is not None:
+        is_fixed = is_eager() and not any(self._can_change(tensor) for tensor in self._data())
+        self._handle = Handle(self) if is_fixed else None
+        if self._entries is not None and has_values(self._entries.rows):
             self._longest_row = self._entries.longest_row()
 
     def as_table(self) -> Table | None:
@@ -103,10 +96,10 @@ class FirstHit(MatrixObjective):
         needs_grad = x.requires_grad and torch.is_grad_enabled()
         if may_call_operators() and self._handle is not None:
             rows = None if batch is None else torch.as_tensor(batch)
-            return _run_as_operator(x, rows, self._handle.key, needs_grad)[0]
+            return run_as_operator(x, rows, self._handle.key, needs_grad)[0]
         if not is_eager() or self._data_needs_grad():
             return self.evaluate_in_torch(x, batch)
-        return _Compiled.apply(x, self, batch, needs_grad)
+        return ByKernel.apply(x, self, batch, needs_grad)
 
     def _data_needs_grad(self) -> bool:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self._data())
@@ -211,54 +204,3 @@ def _merge_pairs(worths: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
     first, second = chances.unflatten(-1, (-1, 2)).unbind(-1)
     misses = 1 - first
     return torch.addcmul(first_worth, misses, second_worth), torch.addcmul(first, misses, second)
-
-
-def _run_on_tensor(
-    objective: FirstHit, x: Tensor, batch: Array | None, needs_grad: bool
-) -> tuple[Tensor, Tensor]:
-    found = objective.run(to_numpy(x).reshape(-1, objective.n), batch, needs_grad)
-    values, gradients = map(torch.from_numpy, found)
-    return values.reshape(x.shape[:-1]).to(x), gradients.reshape(x.shape).to(x)
-
-
-class _Compiled(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, objective: FirstHit, batch: Array | None, needs_grad: bool
-    ) -> Tensor:
-        values, gradients = _run_on_tensor(objective, x, batch, needs_grad)
-        ctx.objective, ctx.batch = objective, batch
-        ctx.save_for_backward(x, gradients)
-        return values
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, gradients = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative is wanted
-            value = ctx.objective.evaluate_in_torch(x, ctx.batch)
-            return *torch.autograd.grad(value, x, grad, create_graph=True), None, None, None
-        return grad.unsqueeze(-1) * gradients, None, None, None
-
-
-@torch.library.custom_op("torch_boost::first_hit", mutates_args=())
-def _run_as_operator(
-    x: Tensor, batch: Tensor | None, key: Tensor, needs_grad: bool
-) -> tuple[Tensor, Tensor]:
-    """The kernel inside a compiled graph, where the formula would sort again at every call."""
-    objective = owner_of(key)
-    rows = None if batch is None else as_indices(batch, "batch", objective.rows)
-    return _run_on_tensor(objective, x, rows, needs_grad)
-
-
-def _keep_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(output[1])
-
-
-def _scale_gradients(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-    if torch.is_grad_enabled():
-        raise RuntimeError("a compiled objective has no second derivative; call it eagerly")
-    return grad.unsqueeze(-1) * ctx.saved_tensors[0], None, None, None
-
-
-_run_as_operator.register_fake(lambda x, *_: (x.new_empty(x.shape[:-1]), x.new_empty(x.shape)))
-_run_as_operator.register_autograd(_scale_gradients, setup_context=_keep_gradients)

@@ -4,12 +4,83 @@ With P the chance that no earlier entry fired and T the expected worth of the la
 derivative in an entry's chance is P·(s − T). Nothing is divided, so it is exact at 0 and 1.
 """
 
-import numpy as np
+from typing import Any, NamedTuple, Protocol
 
-from .._support.arrays import Array
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.arrays import Array, to_numpy
+from .._support.handles import owner_of
+from .._support.inputs import as_indices
 from .._support.jit import borrowing
 
 _NEGLIGIBLE = 1e-17  # a chance that float64 cannot add to 1
+
+
+class Evaluation(NamedTuple):
+    values: Array
+    gradients: Array
+
+
+class Twinned(Protocol):
+    """What this file needs of an objective; `FirstHit` describes the methods."""
+
+    n: int
+
+    def run(self, points: Array, batch: Array | None, with_gradient: bool) -> Evaluation: ...
+    def evaluate_in_torch(self, x: Tensor, batch: Array | None) -> Tensor: ...
+
+
+def _run_on_tensor(
+    objective: Twinned, x: Tensor, batch: Array | None, needs_grad: bool
+) -> tuple[Tensor, Tensor]:
+    found = objective.run(to_numpy(x).reshape(-1, objective.n), batch, needs_grad)
+    values, gradients = map(torch.from_numpy, found)
+    return values.reshape(x.shape[:-1]).to(x), gradients.reshape(x.shape).to(x)
+
+
+class ByKernel(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, objective: Twinned, batch: Array | None, needs_grad: bool
+    ) -> Tensor:
+        values, gradients = _run_on_tensor(objective, x, batch, needs_grad)
+        ctx.objective, ctx.batch = objective, batch
+        ctx.save_for_backward(x, gradients)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, gradients = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative is wanted
+            value = ctx.objective.evaluate_in_torch(x, ctx.batch)
+            return *torch.autograd.grad(value, x, grad, create_graph=True), None, None, None
+        return grad.unsqueeze(-1) * gradients, None, None, None
+
+
+@torch.library.custom_op("torch_boost::first_hit", mutates_args=())
+def run_as_operator(
+    x: Tensor, batch: Tensor | None, key: Tensor, needs_grad: bool
+) -> tuple[Tensor, Tensor]:
+    """The kernel inside a compiled graph, where the formula would sort again at every call."""
+    objective = owner_of(key)
+    rows = None if batch is None else as_indices(batch, "batch", objective.rows)
+    return _run_on_tensor(objective, x, rows, needs_grad)
+
+
+def _keep_gradients(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1])
+
+
+def _scale_gradients(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    if torch.is_grad_enabled():
+        raise RuntimeError("a compiled objective has no second derivative; call it eagerly")
+    return grad.unsqueeze(-1) * ctx.saved_tensors[0], None, None, None
+
+
+run_as_operator.register_fake(lambda x, *_: (x.new_empty(x.shape[:-1]), x.new_empty(x.shape)))
+run_as_operator.register_autograd(_scale_gradients, setup_context=_keep_gradients)
 
 
 @borrowing

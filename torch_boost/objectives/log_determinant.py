@@ -8,12 +8,18 @@ from .._support.arrays import Array, ArrayLike, like, to_numpy, working_dtype
 from .._support.inputs import as_mask, number
 from .._support.labels import labels_of
 from .._support.shapes import sizes
-from .._support.torch_modes import is_eager, outside_inference_mode, without_autocast
+from .._support.torch_modes import (
+    is_eager,
+    is_free_to_read,
+    outside_inference_mode,
+    without_autocast,
+)
 from ..distances.pairwise import all_distances
 from .base import GRADIENT_COST, Minibatch
 from .checks import require_semidefinite, require_symmetric
+from .data import Adopted, require_dense_fits
 from .features import for_distances, read_features
-from .matrix import Adopted, MatrixObjective, SquareObjective, require_dense_fits
+from .matrix import MatrixObjective, SquareObjective
 from .sparse_rows import dense
 from .state import SubsetState
 from .volume import Volume
@@ -235,5 +241,7 @@ def _log_det(matrix: Tensor) -> Tensor:
 
 def _whitened(covariance: Tensor, columns: Tensor) -> Tensor:
     """L⁻¹·columns, where L·Lᵀ = I + covariance."""
-    factor = torch.linalg.cholesky_ex(_plus_identity(covariance)).L  # which reads nothing back
+    may_raise = is_free_to_read(covariance)
+    factor, failure = torch.linalg.cholesky_ex(_plus_identity(covariance), check_errors=may_raise)
+    factor = factor.where(failure[..., None, None] == 0, torch.nan)
     return torch.linalg.solve_triangular(factor, columns, upper=False)

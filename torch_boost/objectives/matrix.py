@@ -1,166 +1,32 @@
-"""Objectives that are defined by a matrix, dense or sparse, which may require grad."""
+"""Objectives that are defined by a matrix, dense or sparse, or by a batch of dense ones."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy, wide_dtype, working_dtype
-from .._support.inputs import (
-    as_csr,
-    as_data,
-    as_tensor,
-    is_sparse,
-    refuse,
-)
+from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
+from .._support.inputs import as_csr, refuse
 from .._support.labels import aligned, labels_of
-from .._support.memory import require_memory
 from .._support.messages import warn
-from .._support.shapes import Argument, common_leading, sizes
-from .._support.torch_modes import is_eager, outside_inference_mode
-from .._support.torch_private import MoveAware, version_of
-from .base import GRADIENT_COST, Minibatch, Objective
+from .._support.shapes import Argument, sizes
+from .._support.torch_modes import outside_inference_mode
+from .base import GRADIENT_COST, Minibatch
 from .checks import extremes, refuse_where, require_finite, stored_values
+from .data import Adopted, CachingObjective, read_data
 from .graphs import square
 from .padding import read_mask, real_pairs, zero_padding
 from .sparse_rows import Entries
 
-T = TypeVar("T")
-_BYTES_PER_ENTRY = 32  # the matrix and its sorted rows, with room to build them
 _ENTRY_WORK = 4  # nanoseconds for each entry, in a gradient
 _RANGE_ROUNDINGS = 4  # by which an entry may lie outside its range, as 1.0000001 for a cosine
 NEGATIVE_ADVICE = (
     "; similarities must be non-negative. Shift them (S - S.min()), clip them at 0, use "
     "(1 + cos) / 2 for cosines, or D.max() - D for distances"
 )
-SPARSE_ADVICE = (
-    "pass a SciPy sparse matrix, or use FacilityLocation.from_features(features, neighbors=k)"
-)
-
-
-class Adopted(NamedTuple):
-    """A tensor that nothing else holds, so that it need not be copied."""
-
-    tensor: Tensor
-
-
-def require_dense_fits(shape: tuple[int, ...], name: str, advice: str = SPARSE_ADVICE) -> None:
-    if is_eager() and len(shape) == 2:
-        what = f"{name}, a dense {shape[0]} × {shape[1]} matrix,"
-        require_memory(_BYTES_PER_ENTRY * float(shape[0]) * float(shape[1]), what, advice)
-
-
-def read_data(
-    value: ArrayLike, name: str, memory_advice: str = SPARSE_ADVICE, dims: int = 2
-) -> Tensor:
-    """A float tensor, dense or sparse COO, of which one problem has `dims` dimensions.
-
-    It is a copy, unless it is a tensor that requires grad or holds a batch of problems.
-    """
-    with outside_inference_mode():
-        if isinstance(value, Adopted):
-            return _lasting(value.tensor)
-        if isinstance(value, Tensor) and value.ndim > dims:
-            if is_sparse(value):
-                raise ValueError(
-                    f"{name} is a sparse batch, of shape {sizes(value)}; make it dense"
-                )
-            return _lasting(as_data(value, name))
-        if isinstance(value, Tensor) and value.requires_grad:
-            return value if not is_sparse(value) or value.is_sparse else value.to_sparse_coo()
-        return _copy_of(value, name, memory_advice)
-
-
-def _lasting(tensor: Tensor) -> Tensor:
-    return tensor.clone() if is_eager() and tensor.is_inference() else tensor
-
-
-def _copy_of(value: ArrayLike, name: str, memory_advice: str) -> Tensor:
-    if hasattr(value, "sparse") and hasattr(value.sparse, "to_coo"):  # a sparse DataFrame
-        value = value.sparse.to_coo()
-    if not is_sparse(value):
-        require_dense_fits(getattr(value, "shape", ()), name, memory_advice)
-        if not isinstance(value, Tensor):
-            return as_tensor(value, name)
-        wide = torch.float64 if value.is_cpu else torch.float32
-        return value.clone() if value.is_floating_point() else value.to(wide)
-    if value.ndim != 2:
-        raise ValueError(f"{name} must be a matrix, got shape {tuple(value.shape)}")
-    entries = as_csr(value).tocoo()  # in row-major order
-    positions = torch.from_numpy(np.array(entries.coords, np.int64))
-    values = torch.from_numpy(entries.data)
-    matrix = torch.sparse_coo_tensor(
-        positions, values, entries.shape, check_invariants=False, is_coalesced=True, device="cpu"
-    )
-    if isinstance(value, Tensor) and not value.is_cpu:
-        return matrix.to(working_dtype(value)).to(value.device)
-    return matrix
-
-
-class DataObjective(Objective, MoveAware):
-    """A built-in objective, whose tensors are plain attributes.
-
-    As buffers, DDP would overwrite each rank's shard of the data with rank 0's, and every
-    checkpoint would carry them.
-    """
-
-    submodular = is_proven = True
-    _real_items: Tensor | None = None  # the mask
-
-    def padded_items(self) -> Array:
-        real = self._real_items
-        return super().padded_items() if real is None else ~real.cpu().numpy()
-
-    def _without_padding(self, x: Tensor) -> Tensor:
-        return zero_padding(x, self._real_items)
-
-    def _note_leading(self, name: str, data: Tensor | None, dims: int) -> None:
-        """Record an argument's leading dimensions, or raise if they do not fit the others'."""
-        if data is not None and data.ndim > dims:
-            self.batched_arguments += (Argument(name, sizes(data), dims),)
-            common_leading(*self.batched_arguments)
-
-    def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
-        """Make `.to()` and its relatives reach the data."""
-        for name, value in list(vars(self).items()):
-            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                dtype = value.dtype
-                if dtype == torch.float64 and value.is_cpu:  # some devices have no float64
-                    dtype = wide_dtype(move(torch.zeros(0, device="cpu")).device)
-                setattr(self, name, move(value.to(dtype)))
-
-
-class CachingObjective(DataObjective):
-    """Keeps what it derives from its data, until that is moved or an optimizer changes it."""
-
-    def __init__(self, n: int, **traits: bool) -> None:
-        super().__init__(n, **traits)
-        self._cache: dict[str, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": {}}
-
-    def _after_move(self, move: Callable[[Tensor], Tensor]) -> None:
-        self._cache.clear()
-        super()._after_move(move)
-
-    def _cached(self, key: str, build: Callable[[], T]) -> T:
-        stamp = [(id(t), version_of(t)) for t in self._data() if self._can_change(t)]
-        if self._cache.get("stamp") != stamp:
-            self._cache = {"stamp": stamp}
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
-
-    def _can_change(self, data: Tensor) -> bool:
-        """Whether it may be the user's own tensor, and not our copy."""
-        return data.requires_grad or (bool(self.batched_arguments) and not data.is_inference())
-
-    def _data(self) -> list[Tensor]:
-        raise NotImplementedError
 
 
 class MatrixObjective(CachingObjective):
@@ -226,9 +92,7 @@ class MatrixObjective(CachingObjective):
 
     def _zero_padding(self, mask: ArrayLike, served_mask: ArrayLike, is_users: bool) -> None:
         if self.matrix.is_sparse:
-            raise ValueError(
-                f"mask needs a dense {self._name}; leave the padding out of a sparse one"
-            )
+            raise ValueError(f"mask needs a dense {self._name}; a sparse one needs no padding")
         data = Argument(self._name, sizes(self.matrix), 2)
         self._real_items = read_mask(mask, "mask", data, -1)
         self._real_rows = read_mask(served_mask, "served_mask", data, -2)
@@ -245,7 +109,7 @@ class MatrixObjective(CachingObjective):
             self._replace_matrix(zero_padding(self.matrix, pairs))
             if self.weights is not None and served_mask is not None:
                 weights = zero_padding(self.weights, self._real_rows)
-                del self.weights
+                del self.weights  # it too may be a parameter
                 self.weights = weights
 
     def _replace_matrix(self, matrix: Tensor) -> None:
@@ -281,15 +145,14 @@ class MatrixObjective(CachingObjective):
         least = -math.inf if self._allows_negative else 0
         excess = max(least - low, high - self._largest)
         is_rounding = 0 < excess <= _RANGE_ROUNDINGS * torch.finfo(matrix.dtype).eps * min(high, 1)
+        is_harmless = is_rounding and self.batched_arguments  # only the routines on sets mind it
         if is_rounding and not self._can_change(matrix):
             stored_values(matrix).clamp_(least, self._largest)  # the data is our copy
-        elif (excess > 0 and not is_rounding) or not math.isfinite(low + high):
+        elif (excess > 0 and not is_harmless) or not math.isfinite(low + high):
+            negative, above = "a negative value", f"a value above {self._largest}"
             refuse_where(matrix, np.isnan, name, "NaN")
             refuse_where(matrix, np.isinf, name, "an infinite value")
-            refuse_where(
-                matrix, lambda v: v < least, name, "a negative value", self._negative_advice
-            )
-            above = f"a value above {self._largest}"
+            refuse_where(matrix, lambda v: v < least, name, negative, self._negative_advice)
             refuse_where(matrix, lambda v: v > self._largest, name, above, self._largest_advice)
         if self.weights is not None:
             require_finite(self.weights, "weights")
@@ -334,10 +197,8 @@ class SquareObjective(MatrixObjective):
 
     def _for_costly_checks(self) -> Tensor:
         """A model makes a new batch in every pass, and all alike, so its first problem will do."""
-        matrix = self.matrix
-        return (
-            matrix.flatten(end_dim=-3)[:1] if matrix.requires_grad and matrix.ndim > 2 else matrix
-        )
+        is_a_models = self.matrix.requires_grad and self.matrix.ndim > 2
+        return self.matrix.flatten(end_dim=-3)[:1] if is_a_models else self.matrix
 
 
 def rows_of(data: Tensor, batch: Minibatch, axis: int = -2) -> Tensor:

@@ -9,7 +9,7 @@ from .._support.shapes import Argument, sizes
 from .._support.torch_modes import outside_inference_mode
 from .base import Minibatch
 from .checks import extremes, require_finite
-from .matrix import DataObjective, read_data
+from .data import DataObjective, read_data
 from .padding import read_mask, zero_padding
 from .quadratic import Pairs
 from .state import CALL_COST, SubsetState, SwapPricing

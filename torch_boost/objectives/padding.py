@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support.arrays import ArrayLike, to_numpy
 from .._support.inputs import as_tensor, refuse
-from .._support.shapes import Argument, common_leading, sizes
+from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_free_to_read, outside_inference_mode
 
 
@@ -21,7 +21,7 @@ def read_mask(mask: ArrayLike, name: str, data: Argument, axis: int) -> Tensor |
                 f"shape mismatch: {name} has shape {shape}, but {data.name} has shape "
                 f"{data.shape}, so it needs {length} entries in its last dimension"
             )
-        common_leading(data, Argument(name, shape, 1))
+        require_one_batch(data, Argument(name, shape, 1))
         if marks.dtype != torch.bool and is_free_to_read(marks):
             values = to_numpy(marks)
             is_other = (values != 0) & (values != 1)

@@ -11,7 +11,8 @@ from .._support.shapes import sizes
 from .._support.torch_modes import outside_inference_mode
 from .base import Minibatch
 from .checks import extremes, refuse_where, require_finite, require_symmetric
-from .matrix import SquareObjective, read_data
+from .data import read_data
+from .matrix import SquareObjective
 from .padding import zero_padding
 from .sparse_rows import times
 from .state import SubsetState

@@ -17,7 +17,7 @@ from .._support.torch_private import untraced
 from ..distances.metrics import LARGEST_COSINE_DISTANCE
 from ..distances.nearest import nearest_with_gradient
 from ..distances.pairwise import all_distances, all_distances_in_blocks, are_plain_matrices
-from .matrix import require_dense_fits
+from .data import require_dense_fits
 from .padding import real_pairs, zero_padding
 from .sparse_rows import sparse_matrix
 from .table import Table
@@ -25,7 +25,7 @@ from .table import Table
 _OUTLYING = 1e6  # times the usual distance
 _PAIRS = (-2, -1)  # the dimensions of one problem
 _LINEAR = ("euclidean", "manhattan")
-_DENSE_NEIGHBORS_UP_TO = 2**25  # pairs
+_MOST_PAIRS_IN_A_GRAPH = 2**25
 _SAMPLE = 1009  # distances; a prime, so that they come from all columns
 _USUAL_DECILE = 10  # the usual distance is the one below which a tenth of them lie
 
@@ -56,12 +56,15 @@ def similarity_of(
     """With a `count`, only so many candidates serve each thing. Padding is left to the caller."""
     parts = [rows for rows in (things, candidates, wishes.given, wishes.query) if rows is not None]
     is_one = all(rows.ndim == 2 for rows in parts) and all(mask is None for mask in masks)
-    if count is None or not is_one:
-        return _dense_similarity(things, candidates, metric, wishes, masks, count)
-    if not is_eager() and things.shape[0] * candidates.shape[0] <= _DENSE_NEIGHBORS_UP_TO:
+    if count is None or not is_one or _fits_in_a_graph(things, candidates):
         return _dense_similarity(things, candidates, metric, wishes, masks, count)
     require_eager("the search for so many rows' neighbors", "build the objective before")
     return _near_similarity(things, candidates, metric, wishes, count)
+
+
+def _fits_in_a_graph(things: Points, candidates: Points) -> bool:
+    """Under torch's tools, which cannot carry the search, all pairs are formed if they are few."""
+    return not is_eager() and things.shape[0] * candidates.shape[0] <= _MOST_PAIRS_IN_A_GRAPH
 
 
 def _dense_similarity(

@@ -8,8 +8,8 @@ from .._support.distributed import ALONE
 from ..discrete.selection import select
 from ..distances.metrics import rbf_scale
 from ..distances.pairwise import distance_matrix
+from ..objectives.data import Adopted
 from ..objectives.facility_location import FacilityLocation
-from ..objectives.matrix import Adopted
 from .sample import Task
 
 SMALL_MATRIX = 4_000**2  # entries, which take 128 MB; a larger one is held in float32

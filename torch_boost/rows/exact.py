@@ -9,7 +9,7 @@ from .._support.distributed import ALONE
 from .._support.inputs import as_data, as_matrix
 from ..discrete import Selection, select
 from ..objectives import FacilityLocation, FeatureBased, Objective
-from ..objectives.matrix import Adopted, read_data
+from ..objectives.data import Adopted, read_data
 from .job import Job
 from .precomputed import DISTANCE, as_similarities, read_distances, to_held
 from .result import Outcome, assess

@@ -127,7 +127,7 @@ def _solve(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor |
 
 
 class _Differentiate(torch.autograd.Function):
-    """The twin of `budgets_device.with_derivative`, which takes fewer passes."""
+    """The derivative that `budgets_device.with_derivative` states, in fewer passes."""
 
     @staticmethod
     def forward(

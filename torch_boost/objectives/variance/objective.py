@@ -12,8 +12,8 @@ from ..._support.inputs import as_csr, as_floats, integer, number
 from ..._support.labels import Labels, aligned, first_labels, labels_of
 from ..._support.precision import precision_of
 from ..base import Minibatch, read_positions
+from ..data import CachingObjective
 from ..graphs import square
-from ..matrix import CachingObjective
 from ..state import SubsetState
 from .columns import ColumnSubset
 from .elimination import Elimination, eliminate

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._support.arrays import ArrayLike, first_true
 from ..._support.inputs import as_csr, as_data, as_floats, shape_of
 from ..._support.labels import Labels, aligned, labels_of
-from ..matrix import read_data, require_dense_fits
+from ..data import read_data, require_dense_fits
 
 _ADVICE = "sum up XᵀX and XᵀY in batches for ExplainedVariance.from_gram, or use fewer columns"
 
