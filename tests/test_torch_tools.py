@@ -274,6 +274,18 @@ def test_the_formula_keeps_the_dtype_and_meets_the_budget_at_any_scale(dtype):
     assert_close(x, budget.project(y.to(dtype)), 2 * torch.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("costs", [None, [1, 1, 0.01, 0.01, 0.01, 0.01]])
+def test_an_equality_may_have_to_spend_on_scores_of_the_least_float(costs):
+    budget = tb.Budget(2.01, weights=costs, equal=True)
+    y = torch.tensor([[0.3, 0.1] + [torch.finfo().min] * 4])
+    assert_close(torch.vmap(budget.project)(y), budget.project(y), 1e-4)
+
+
+@pytest.mark.parametrize(("total", "y"), [(3, [0.0, 0, 1]), (2, [4.0, 4, 1, 1])])
+def test_tied_entries_at_a_vertex_have_no_gradient(total, y):
+    assert not torch.func.jacrev(tb.Budget(total, equal=True).project)(torch.tensor(y)).any()
+
+
 def test_a_row_with_no_answer_is_nan_in_a_graph():
     y = torch.tensor([[1, 2, 3], [1, np.nan, 3], [1, np.inf, 3], [1, -np.inf, -np.inf]])
     for constraint in (tb.Budget(2, equal=True), tb.Box(0.5, 1)):
@@ -342,6 +354,15 @@ def test_a_set_that_needs_a_solver_is_right_or_refused_in_words(name):
     torch.testing.assert_close(found, with_gradients(layer, y))
 
 
-def test_a_trace_refuses_linear_max():
-    with pytest.raises(RuntimeError, match="linear_max runs outside torch"):
-        traced(tb.Budget(2).linear_max, points(2))
+@pytest.mark.parametrize(
+    "call",
+    [
+        tb.Budget(N).linear_max,
+        tb.Budget(N).contains,
+        lambda x: tb.round_to_subset(x, tb.Budget(N)),
+        lambda x: tb.select(tb.Modular(x[0]), tb.Budget(2)),
+    ],
+)
+def test_a_trace_refuses_what_it_would_keep_as_a_constant(call):
+    with pytest.raises(RuntimeError, match="runs outside torch"):
+        traced(call, points(2))

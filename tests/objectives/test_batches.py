@@ -137,6 +137,55 @@ def test_copies_moves_and_inference_mode(build):
         torch.testing.assert_close(with_gradients(twin, x), with_gradients(f, x), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("build", "data"),
+    [
+        (lambda p, mask: tb.FacilityLocation(p, mask=mask, served_mask=mask), gram),
+        (lambda p, mask: tb.Coverage(torch.eye(N), p, served_mask=mask), lambda t: t[..., 0]),
+        (lambda p, mask: tb.SaturatedCoverage(p, 0.9, mask=mask), lambda t: t.mT),
+        (lambda p, mask: tb.LogDeterminant(p, mask=mask), gram),
+        (lambda p, mask: tb.GraphCut(p, mask=mask), gram),
+        (lambda p, mask: tb.Quadratic(-torch.ones(N, N), p, mask=mask), lambda t: t[..., 0]),
+        (lambda p, mask: tb.Modular(p, mask=mask), lambda t: t[..., 0]),
+    ],
+)
+def test_a_masked_parameter_stays_one_and_is_read_again_after_each_step(build, data):
+    tokens, x, mask = draw(3)
+    parameter = torch.nn.Parameter(data(tokens).clone())
+    f = build(parameter, mask)
+    assert [id(p) for p in f.parameters()] == [id(parameter)]
+    for _ in range(2):
+        f(x).sum().backward()
+        with torch.no_grad():
+            parameter *= 2
+        assert_close(copy.deepcopy(f)(x), build(parameter.detach().clone(), mask)(x))
+        assert_close(f(x), copy.deepcopy(f)(x))
+
+
+def test_among_its_copies_a_row_keeps_itself_as_a_neighbour():
+    tokens = torch.tensor([[[0.0, 1]] * 5 + [[1, 0], [2, 1]]])
+    assert facility(tokens, neighbors=2).matrix[0].diagonal().all()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: tb.SaturatedCoverage(torch.eye(2), p),
+        lambda p: volume(torch.eye(2), noise=p),
+        lambda p: facility(torch.eye(2), query=torch.eye(2), eta=p),
+    ],
+)
+def test_a_number_that_cannot_be_learned_gets_a_warning(build):
+    with pytest.warns(UserWarning, match="gets no gradient"):
+        build(torch.nn.Parameter(torch.tensor(0.3)))
+
+
+def test_a_mask_for_attention_heads_gets_a_warning():
+    tokens, _, mask = draw(2)
+    with pytest.warns(UserWarning, match="squeeze it"):
+        facility(tokens, mask=mask[:, None, None])
+
+
 def test_arrays_and_lists_are_batches_too():
     tokens, x, mask = draw(3)
     expected = facility(tokens, mask=mask)(x)

@@ -14,6 +14,7 @@ from .labels import Labels, aligned, is_dict, is_pandas, values_of
 from .messages import warn
 from .shapes import sizes
 from .tables import holds_vectors, unpacked
+from .torch_modes import is_eager
 
 SEED_BITS = 62  # of a seed that we draw, which every generator takes
 SEEDS = 2**SEED_BITS
@@ -27,8 +28,6 @@ _NO_MATRIX = ". Reshape your data, to (-1, 1) for one column or (1, -1) for one 
 def number(value: Any, name: str, *, at_least: float = -math.inf, positive: bool = False) -> float:
     """Return `value` as a finite float in the stated range."""
     if not isinstance(value, (float, int)):
-        if isinstance(value, Tensor) and torch.jit.is_tracing():
-            warn(f"{name} is read as a number, which the trace keeps as a constant")
         if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
             value = value.item()
         if not isinstance(value, numbers.Real):
@@ -41,6 +40,13 @@ def number(value: Any, name: str, *, at_least: float = -math.inf, positive: bool
     if positive and result <= 0:
         raise ValueError(f"{name} must be positive, got {value}")
     return result
+
+
+def fixed_number(value: Any, name: str, **limits: Any) -> float:
+    """`number`, for one in a formula, which a user may expect a tensor to vary or to learn."""
+    if isinstance(value, Tensor) and (value.requires_grad or not is_eager()):
+        warn(f"{name} is read once, as a constant: it gets no gradient, and a graph cannot vary it")
+    return number(value, name, **limits)
 
 
 def integer(value: Any, name: str, *, at_least: float = 1) -> int:

@@ -45,6 +45,18 @@ def require_eager(what: str, advice: str) -> None:
     break_graph(reason)
 
 
+def eager_only(function: F) -> F:
+    """For a public function that computes outside torch."""
+    hidden, name = untraced(function), function.__name__
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        require_eager(name, "call it outside them")
+        return hidden(*args, **kwargs)
+
+    return cast(F, call)
+
+
 def built_outside_graphs(constructor: F) -> F:
     """For a constructor that checks its arguments in NumPy, which the compiler cannot follow."""
     hidden = untraced(constructor)

@@ -13,7 +13,7 @@ from .._legacy import set_attributes
 from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy, working_dtype
 from .._support.inputs import as_data, number, refuse
 from .._support.labels import labels_of
-from .._support.torch_modes import is_eager, outside_inference_mode, require_eager
+from .._support.torch_modes import eager_only, is_eager, outside_inference_mode, require_eager
 from .._support.torch_private import untraced
 from .base import Constraint
 from .interfaces import CvxpyStatement, Duals, Expression, OnDevice, Statement, WarmStart
@@ -57,8 +57,8 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         """Return argmin ‖x − y‖ over the set, for each row of `y`, in y's dtype and device.
 
         Entries of −inf are masked out and get 0. Keywords replace the set's right-hand sides for
-        this call (`total=`, `limits=`, `b=`, `b_eq=`) and may have y's leading dimensions.
-        Gradients flow to `y` and to the right-hand sides.
+        this call (`total=`, `limits=`, `b=`, `b_eq=`). Each has the shape of the set's own,
+        which y's leading dimensions may precede. Gradients flow to `y` and to them.
 
         `Box`, `Budget` and `Partition` also work under `torch.func`, `compile`, `export` and
         `jit.trace`. A graph cannot raise, so a row that has no answer may then be NaN.
@@ -113,10 +113,9 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         finally:
             _WARM.reset(token)
 
-    @untraced
+    @eager_only
     def linear_max(self, g: ArrayLike) -> Tensor:
         """Return a point of the set that maximizes ⟨g, x⟩, for each row of `g`."""
-        require_eager("linear_max", "call it outside them")
         reordered = self._in_order_of(g)
         if reordered is not self:
             return reordered.linear_max(g)
@@ -126,7 +125,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         best = [self.maximizer(row) for row in directions.reshape(-1, g.shape[-1])]
         return like(torch.from_numpy(np.array(best)).reshape(g.shape), g)
 
-    @untraced
+    @eager_only
     def contains(self, x: ArrayLike, atol: float = 1e-6) -> bool:
         reordered = self._in_order_of(x)
         if reordered is not self:

@@ -7,6 +7,7 @@ import numpy as np
 from .._support.arrays import Array, ArrayLike, scores_by_rank, to_numpy
 from .._support.inputs import as_tensor, refuse, seed_or_draw
 from .._support.labels import labels_of
+from .._support.torch_modes import eager_only
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.serving import Serving
 from ..objectives.table import Table
@@ -18,6 +19,7 @@ from .working_subset import WorkingSubset
 _RANGE_TOLERANCE, _SET_TOLERANCE = 1e-6, 1e-4
 
 
+@eager_only
 def round_to_subset(x: ArrayLike, constraint: Constraint, *, seed: int | None = None) -> Any:
     """Return the sorted indices of a random feasible subset near `x`, a point of the set.
 

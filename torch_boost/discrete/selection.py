@@ -10,7 +10,7 @@ import torch
 from .._support.arrays import Array, ArrayLike
 from .._support.inputs import could_be_labels, integer, number, seed_or_draw
 from .._support.messages import PERCENT, Progress, warn
-from .._support.torch_private import untraced
+from .._support.torch_modes import eager_only
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.base import Objective, find_labels, read_items, require_one_problem
 from .pipeline import Pipeline
@@ -51,7 +51,7 @@ class Selection:
         return f"Selection(indices={self.indices!r}, {labels}{numbers})"
 
 
-@untraced
+@eager_only
 @torch.inference_mode(False)
 def select(
     objective: Objective,

@@ -10,7 +10,14 @@ from torch import Tensor, nn
 
 from .._legacy import objective_attributes
 from .._support.arrays import Array, ArrayLike, is_half, to_numpy
-from .._support.inputs import as_indices, as_mask, as_positions, as_tensor, integer, number
+from .._support.inputs import (
+    as_indices,
+    as_mask,
+    as_positions,
+    as_tensor,
+    fixed_number,
+    integer,
+)
 from .._support.labels import Labels, aligned, first_labels, matching_order
 from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_eager, without_autocast
@@ -131,7 +138,7 @@ class Objective(nn.Module):
     def __mul__(self, factor: float | Tensor) -> "Objective":
         if isinstance(factor, Tensor) and factor.requires_grad:
             raise TypeError("a factor cannot receive gradients; write factor * f(x)")
-        return Sum([self], [number(factor, "the factor on an objective", at_least=0)])
+        return Sum([self], [fixed_number(factor, "the factor on an objective", at_least=0)])
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -171,8 +178,9 @@ class Objective(nn.Module):
         """Whether to look at its values. A batch is part of a model, which waits for no device."""
         return is_eager() and (tensor.is_cpu or not self.batched_arguments)
 
-    def _without_padding(self, x: Tensor) -> Tensor:
-        return x
+    def _without_padding(self, per_item: Tensor) -> Tensor:
+        """With 0 for the candidates that are padding."""
+        return per_item
 
     def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
         raise NotImplementedError("an Objective must define forward(x)")

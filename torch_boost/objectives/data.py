@@ -94,8 +94,8 @@ class DataObjective(Objective, MoveAware):
         real = self._real_items
         return super().padded_items() if real is None else ~real.cpu().numpy()
 
-    def _without_padding(self, x: Tensor) -> Tensor:
-        return zero_padding(x, self._real_items)
+    def _without_padding(self, per_item: Tensor) -> Tensor:
+        return zero_padding(per_item, self._real_items)
 
     def _note_leading(self, name: str, data: Tensor | None, dims: int) -> None:
         """Record an argument's leading dimensions, or raise if they do not fit the others'."""

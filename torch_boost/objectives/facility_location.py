@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, to_numpy
-from .._support.inputs import as_indices, as_tensor, integer, number, refuse
+from .._support.inputs import as_indices, as_tensor, fixed_number, integer, refuse
 from .._support.labels import aligned, labels_of
 from .._support.messages import warn
 from .._support.shapes import sizes
@@ -69,7 +69,7 @@ class FacilityLocation(FirstHit):
                 "similarity is symmetric with 0 on its diagonal and nowhere else, like a distance "
                 "matrix, on which the farthest items would be chosen; pass D.max() - D"
             )
-        eta, rows = number(eta, "eta", at_least=0), labels_of(similarity)
+        eta, rows = fixed_number(eta, "eta", at_least=0), labels_of(similarity)
         if query is not None:
             wanted = self._row_maxima(aligned(query, rows, "query"), "query")
             self._clip(torch.minimum, eta * wanted)
@@ -116,7 +116,9 @@ class FacilityLocation(FirstHit):
         candidates = points["features"]
         things = points.get("served", candidates)
         masks = Masks(real.get("features" if served is None else "served"), real.get("features"))
-        wishes = Wishes(points.get("given"), points.get("query"), number(eta, "eta", at_least=0))
+        wishes = Wishes(
+            points.get("given"), points.get("query"), fixed_number(eta, "eta", at_least=0)
+        )
         count = None
         if neighbors is not None:
             count = min(integer(neighbors, "neighbors"), candidates.shape[-2])
@@ -184,8 +186,8 @@ class FacilityLocation(FirstHit):
 
     def _clip(self, rule: Callable[[Tensor, Tensor], Tensor], levels: Tensor) -> None:
         """Replace each entry by `rule` of it and its row's level."""
-        matrix = self.matrix
         with outside_inference_mode():
+            matrix = self._real_matrix()
             if matrix.is_sparse:
                 rows, columns, values, _ = Entries.of(matrix)
                 positions = torch.stack([rows, columns])

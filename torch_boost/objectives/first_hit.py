@@ -62,7 +62,7 @@ class FirstHit(MatrixObjective):
 
         def build() -> Table:
             self._check()
-            matrix = self._csr() if self.matrix.is_sparse else as_floats(self.matrix, self._name)
+            matrix = self._csr() if self.matrix.is_sparse else self._as_array()
             sample = matrix[:: max(matrix.shape[0] // _SAMPLE_ROWS, 1)]
             if (sample != 0).sum() < _DENSE_FROM * sample.shape[0] * self.n:
                 return self._sorted()
@@ -75,9 +75,12 @@ class FirstHit(MatrixObjective):
             if self.matrix.is_sparse:
                 return Table.sparse(self._csr())
             self._check()
-            return Table.dense(as_floats(self.matrix, self._name)).above(np.zeros(len(self.matrix)))
+            return Table.dense(self._as_array()).above(np.zeros(len(self.matrix)))
 
         return self._cached("sorted", build)
+
+    def _as_array(self) -> Array:
+        return as_floats(self._real_matrix(), self._name)
 
     def _subset_value(self, chosen: Array) -> float:
         self._check()
@@ -87,7 +90,7 @@ class FirstHit(MatrixObjective):
             return float(
                 self.run(chosen[None].astype(np.float64), None, with_gradient=False).values[0]
             )
-        served = to_numpy(self.matrix[:, np.flatnonzero(chosen)].amax(1))
+        served = to_numpy(self._real_matrix()[:, np.flatnonzero(chosen)].amax(1))
         return float((self._row_weights() * served).sum())
 
     def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
@@ -126,10 +129,12 @@ class FirstHit(MatrixObjective):
         entries = self._as_entries()
         if entries is not None:
             return self._sparse_in_order(entries, batch)
-        matrix, rows = self.matrix, rows_of(self.matrix, batch)
+        matrix = self._real_matrix()
+        rows = rows_of(matrix, batch)
         if self._entries_are_chances:
             return rows, None
-        if not is_eager() or (batch is not None and matrix.requires_grad and matrix.is_leaf):
+        is_trained = self.matrix.requires_grad and self.matrix.is_leaf
+        if not is_eager() or (batch is not None and is_trained):
             order = descending_order(rows)  # the whole order would not outlast this pass
         else:
             order = rows_of(self._cached("order", lambda: descending_order(matrix)), batch)

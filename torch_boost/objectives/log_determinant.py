@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, like, to_numpy, working_dtype
-from .._support.inputs import as_mask, number
+from .._support.inputs import as_mask, fixed_number
 from .._support.labels import labels_of
 from .._support.shapes import sizes
 from .._support.torch_modes import (
@@ -57,8 +57,9 @@ class LogDeterminant(SquareObjective):
         super().__init__(kernel, mask)
         self.rows = None
         if self._may_read_data():
-            require_symmetric(self._for_costly_checks(), self._name)
-            require_semidefinite(self._for_costly_checks())
+            checked = self._for_costly_checks()
+            require_symmetric(checked, self._name)
+            require_semidefinite(checked)
         if given is not None:
             with without_autocast(self.matrix.device), outside_inference_mode():
                 self._condition(self._read_held(given))
@@ -94,7 +95,7 @@ class LogDeterminant(SquareObjective):
         return GRADIENT_COST + _FACTOR_WORK * self.n**3
 
     def _dense(self) -> Array:
-        return self._cached("dense", lambda: to_numpy(self.matrix.to_dense()))
+        return self._cached("dense", lambda: to_numpy(self._real_matrix().to_dense()))
 
     def _kernel(self, items: Array | slice, x: Tensor) -> Tensor:
         """The kernel among `items`, an array of positions or a slice."""
@@ -127,7 +128,7 @@ class LogDeterminant(SquareObjective):
 
     def _condition(self, held: Tensor) -> None:
         """Take out of the kernel what the items of the mask `held` explain."""
-        kernel = self.matrix.to_dense() if self.matrix.is_sparse else self.matrix
+        kernel = self.matrix.to_dense() if self.matrix.is_sparse else self._real_matrix()
         kernel = kernel.double() if kernel.is_cpu else kernel.to(working_dtype(kernel))
         if is_eager() and not self.batched_arguments:  # the same, without the rows of zeros
             explained = _whitened(kernel[held][:, held], kernel[held])
@@ -154,7 +155,7 @@ class FeatureLogDeterminant(LogDeterminant):
     ) -> None:
         if metric not in _METRICS:
             raise ValueError(f"metric must be one of {_METRICS}, got {metric!r}")
-        noise = number(noise, "noise", positive=True)
+        noise = fixed_number(noise, "noise", positive=True)
         read = read_features(metric, mask, features=features, given=given)
         points, real = read.points, read.masks.get("features")
         if not isinstance(points["features"], Tensor):

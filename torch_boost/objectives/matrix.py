@@ -30,7 +30,11 @@ NEGATIVE_ADVICE = (
 
 
 class MatrixObjective(CachingObjective):
-    """Holds `matrix`, and optional row `weights`. Padding is 0 in both."""
+    """Holds `matrix`, and optional row `weights`.
+
+    Both keep their padding, as they may be parameters. Read them through `_real_matrix` and
+    `_real_weights`, in which it is 0.
+    """
 
     _name = "matrix"
     _negative_advice = _largest_advice = ""
@@ -62,7 +66,7 @@ class MatrixObjective(CachingObjective):
         if mask is not None or served_mask is not None:
             mask = aligned(mask, self.item_labels, "mask")
             served_mask = aligned(served_mask, row_labels, "served_mask")
-            self._zero_padding(mask, served_mask, is_users=not isinstance(matrix, Adopted))
+            self._read_masks(mask, served_mask, is_users=not isinstance(matrix, Adopted))
         self._derive_from_data()
         if self._may_read_data():
             self._check()
@@ -90,7 +94,7 @@ class MatrixObjective(CachingObjective):
         self._note_leading("weights", weights, 1)
         return weights
 
-    def _zero_padding(self, mask: ArrayLike, served_mask: ArrayLike, is_users: bool) -> None:
+    def _read_masks(self, mask: ArrayLike, served_mask: ArrayLike, is_users: bool) -> None:
         if self.matrix.is_sparse:
             raise ValueError(f"mask needs a dense {self._name}; a sparse one needs no padding")
         data = Argument(self._name, sizes(self.matrix), 2)
@@ -104,13 +108,12 @@ class MatrixObjective(CachingObjective):
                 f"{self._name} is square, but mask covers only its columns. If its rows are the "
                 "same items, pass served_mask=mask too; if not, a served_mask of your own"
             )
-        with outside_inference_mode():
-            pairs = real_pairs(self.matrix, self._real_rows, self._real_items)
-            self._replace_matrix(zero_padding(self.matrix, pairs))
-            if self.weights is not None and served_mask is not None:
-                weights = zero_padding(self.weights, self._real_rows)
-                del self.weights  # it too may be a parameter
-                self.weights = weights
+
+    def _real_matrix(self) -> Tensor:
+        return zero_padding(self.matrix, real_pairs(self.matrix, self._real_rows, self._real_items))
+
+    def _real_weights(self) -> Tensor | None:
+        return None if self.weights is None else zero_padding(self.weights, self._real_rows)
 
     def _replace_matrix(self, matrix: Tensor) -> None:
         del self.matrix  # it may be a parameter, to which torch assigns no plain tensor
@@ -134,38 +137,40 @@ class MatrixObjective(CachingObjective):
     def _csr(self) -> Sparse:
         """The checked matrix, for the routines that work on sets."""
         self._check()
-        return self._cached("csr", lambda: as_csr(self.matrix))
+        return self._cached("csr", lambda: as_csr(self._real_matrix()))
 
     def _check(self) -> None:
         self._cached("checked", self._check_data)
 
     def _check_data(self) -> None:
-        matrix, name = self.matrix, self._name
+        matrix, name = self._real_matrix().detach(), self._name
         low, high = extremes(matrix)
         least = -math.inf if self._allows_negative else 0
         excess = max(least - low, high - self._largest)
         is_rounding = 0 < excess <= _RANGE_ROUNDINGS * torch.finfo(matrix.dtype).eps * min(high, 1)
         is_harmless = is_rounding and self.batched_arguments  # only the routines on sets mind it
-        if is_rounding and not self._can_change(matrix):
-            stored_values(matrix).clamp_(least, self._largest)  # the data is our copy
+        if is_rounding and not self._can_change(self.matrix):
+            stored_values(self.matrix).clamp_(least, self._largest)  # the data is our copy
         elif (excess > 0 and not is_harmless) or not math.isfinite(low + high):
             negative, above = "a negative value", f"a value above {self._largest}"
             refuse_where(matrix, np.isnan, name, "NaN")
             refuse_where(matrix, np.isinf, name, "an infinite value")
             refuse_where(matrix, lambda v: v < least, name, negative, self._negative_advice)
             refuse_where(matrix, lambda v: v > self._largest, name, above, self._largest_advice)
-        if self.weights is not None:
-            require_finite(self.weights, "weights")
+        weights = self._real_weights()
+        if weights is not None:
+            require_finite(weights, "weights")
             refuse(self._row_weights() < 0, "weights", "a negative value")
 
     def _row_weights(self) -> Array:
-        return np.ones(len(self.matrix)) if self.weights is None else to_numpy(self.weights)
+        weights = self._real_weights()
+        return np.ones(len(self.matrix)) if weights is None else to_numpy(weights)
 
     def _select(self, batch: Minibatch, x: Tensor) -> Tensor | Entries:
         """The rows in `batch`, in the dtype and device of `x`."""
         entries = self._as_entries()
         if entries is None:
-            return like(rows_of(self.matrix, batch), x)
+            return like(rows_of(self._real_matrix(), batch), x)
         return (entries if batch is None else entries.take(batch)).like(x)
 
     def _as_entries(self) -> Entries | None:
@@ -176,8 +181,9 @@ class MatrixObjective(CachingObjective):
 
     def _total(self, per_row: Tensor, batch: Minibatch) -> Tensor:
         """The weighted sum of the rows' values, scaled up to all rows."""
-        if self.weights is not None:
-            per_row = per_row * like(rows_of(self.weights, batch, -1), per_row)
+        weights = self._real_weights()
+        if weights is not None:
+            per_row = per_row * like(rows_of(weights, batch, -1), per_row)
         if batch is None:
             return per_row.sum(-1)
         return per_row.sum(-1) * (cast(int, self.rows) / per_row.shape[-1])
@@ -197,8 +203,9 @@ class SquareObjective(MatrixObjective):
 
     def _for_costly_checks(self) -> Tensor:
         """A model makes a new batch in every pass, and all alike, so its first problem will do."""
-        is_a_models = self.matrix.requires_grad and self.matrix.ndim > 2
-        return self.matrix.flatten(end_dim=-3)[:1] if is_a_models else self.matrix
+        matrix = self._real_matrix()
+        is_a_models = self.matrix.requires_grad and matrix.ndim > 2
+        return matrix.flatten(end_dim=-3)[:1] if is_a_models else matrix
 
 
 def rows_of(data: Tensor, batch: Minibatch, axis: int = -2) -> Tensor:

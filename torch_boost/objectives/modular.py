@@ -6,11 +6,10 @@ from torch import Tensor
 from .._support.arrays import Array, ArrayLike, like, to_numpy
 from .._support.labels import aligned, labels_of
 from .._support.shapes import Argument, sizes
-from .._support.torch_modes import outside_inference_mode
 from .base import Minibatch
 from .checks import extremes, require_finite
 from .data import DataObjective, read_data
-from .padding import read_mask, zero_padding
+from .padding import read_mask
 from .quadratic import Pairs
 from .state import CALL_COST, SubsetState, SwapPricing
 from .table import Table
@@ -39,22 +38,24 @@ class Modular(DataObjective):
         self._real_items = read_mask(mask, "mask", Argument("scores", shape, 1), -1)
         self._note_leading("scores", data, 1)
         self._note_leading("mask", self._real_items, 1)
-        with outside_inference_mode():
-            self.scores = zero_padding(data, self._real_items)
+        self.scores = data
         if self._may_read(data):
-            require_finite(self.scores, "scores")
+            require_finite(self._real_scores(), "scores")
             # Training may change a sign.
-            self.monotone = not data.requires_grad and extremes(self.scores)[0] >= 0
+            self.monotone = not data.requires_grad and extremes(self._real_scores())[0] >= 0
         self.item_labels = labels_of(scores)
 
     def subset_state(self) -> SubsetState:
-        return _Scores(to_numpy(self.scores), sp.csr_array((self.n, self.n)))
+        return _Scores(to_numpy(self._real_scores()), sp.csr_array((self.n, self.n)))
 
     def as_table(self) -> Table:
-        return Table.modular(to_numpy(self.scores))
+        return Table.modular(to_numpy(self._real_scores()))
+
+    def _real_scores(self) -> Tensor:
+        return self._without_padding(self.scores)
 
     def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
-        return (x * like(self.scores, x)).sum(-1)
+        return (x * like(self._real_scores(), x)).sum(-1)
 
 
 class _Scores(Pairs, SwapPricing):

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._support.arrays import ArrayLike, to_numpy
 from .._support.inputs import as_tensor, refuse
+from .._support.messages import warn
 from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_free_to_read, outside_inference_mode
 
@@ -22,6 +23,11 @@ def read_mask(mask: ArrayLike, name: str, data: Argument, axis: int) -> Tensor |
                 f"{data.shape}, so it needs {length} entries in its last dimension"
             )
         require_one_batch(data, Argument(name, shape, 1))
+        if len(shape) - 1 > len(data.leading) > 0 and not torch.compiler.is_compiling():
+            warn(
+                f"{name} has shape {shape}, with more leading dimensions than {data.name}, of "
+                f"shape {data.shape}, so every example may meet every mask; squeeze it"
+            )
         if marks.dtype != torch.bool and is_free_to_read(marks):
             values = to_numpy(marks)
             is_other = (values != 0) & (values != 1)

@@ -8,12 +8,10 @@ from torch import Tensor
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
 from .._support.labels import aligned
 from .._support.shapes import sizes
-from .._support.torch_modes import outside_inference_mode
 from .base import Minibatch
 from .checks import extremes, refuse_where, require_finite, require_symmetric
 from .data import read_data
 from .matrix import SquareObjective
-from .padding import zero_padding
 from .sparse_rows import times
 from .state import SubsetState
 
@@ -43,11 +41,12 @@ class Quadratic(SquareObjective):
         if not self._may_read_data():
             return
         require_symmetric(self._for_costly_checks(), "H")
-        if extremes(self.matrix)[1] > 0:
+        matrix = self._real_matrix()
+        if extremes(matrix)[1] > 0:
             cause = ", so f is not submodular"
-            refuse_where(self.matrix, lambda v: v > 0, "H", "a positive value", cause)
+            refuse_where(matrix, lambda v: v > 0, "H", "a positive value", cause)
         if self.linear is not None:
-            require_finite(self.linear, "h")
+            require_finite(self._without_padding(self.linear), "h")
         if not self.batched_arguments:
             self._find_traits()
 
@@ -59,14 +58,13 @@ class Quadratic(SquareObjective):
                 f"{sizes(self.matrix)}; got {sizes(linear)}"
             )
         self._note_leading("h", linear, 1)
-        with outside_inference_mode():
-            return zero_padding(linear, self._real_items)
+        return linear
 
     def _find_traits(self) -> None:
         matrix = self._csr()
         self.rounding_keeps_value = not matrix.diagonal().any()
         if self.linear is not None:
-            slopes = to_numpy(self.linear)
+            slopes = to_numpy(self._without_padding(self.linear))
             rounding = _ROUNDINGS * torch.finfo(self.linear.dtype).eps * np.abs(slopes)
             self.monotone = bool((slopes + matrix.sum(axis=1) >= -rounding).all())
 
@@ -74,11 +72,14 @@ class Quadratic(SquareObjective):
         product = times(self._select(None, x), x)
         if self.linear is None:
             return (product * (x / 2 - 1)).sum(-1)
-        return (x * (product / 2 + like(self.linear, x))).sum(-1)
+        return (x * (product / 2 + like(self._without_padding(self.linear), x))).sum(-1)
 
     def subset_state(self) -> SubsetState:
         matrix = self._csr()
-        linear = -matrix.sum(axis=1) if self.linear is None else to_numpy(self.linear)
+        if self.linear is None:
+            linear = -matrix.sum(axis=1)
+        else:
+            linear = to_numpy(self._without_padding(self.linear))
         return Pairs(linear + matrix.diagonal() / 2, (matrix + matrix.T) / 2)
 
 

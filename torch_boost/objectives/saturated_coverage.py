@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import ArrayLike
-from .._support.inputs import number
+from .._support.inputs import fixed_number
 from .loads import ConcaveOverModular, Curve, Loads
 from .matrix import NEGATIVE_ADVICE
 from .sparse_rows import Entries, row_sums
@@ -37,7 +37,7 @@ class SaturatedCoverage(ConcaveOverModular):
         served_mask: ArrayLike = None,
     ) -> None:
         super().__init__(similarity, weights, mask=mask, served_mask=served_mask)
-        self._alpha = number(alpha, "alpha", positive=True)
+        self._alpha = fixed_number(alpha, "alpha", positive=True)
 
     def subset_state(self) -> SubsetState:
         levels = self._alpha * self._csr().sum(axis=1)

@@ -75,7 +75,7 @@ def _dense_similarity(
     distances = all_distances(things, candidates, metric)
     kept = real_pairs(distances, *masks)
     if count is not None:
-        kept = _among_nearest(distances.detach(), kept, count)
+        kept = _among_nearest(distances.detach(), kept, count, things is candidates)
     distances = zero_padding(distances, kept)
     if metric == "rbf":
         scale = _mean(distances, kept)
@@ -104,9 +104,15 @@ def _near_similarity(
     return Similarity(sparse_matrix(positions, _above(worth, base).flatten(), shape))
 
 
-def _among_nearest(distances: Tensor, real: Tensor | None, count: int) -> Tensor:
+def _among_nearest(
+    distances: Tensor, real: Tensor | None, count: int, are_the_same: bool
+) -> Tensor:
     """True for each row's `count` least distances, of the real ones."""
-    ranking = distances if real is None else distances.where(real, torch.inf)
+    ranking = distances
+    if are_the_same:  # a row is its own nearest, which its copies must not crowd out
+        ranking = ranking - torch.eye(ranking.shape[-1], device=ranking.device)
+    if real is not None:
+        ranking = ranking.where(real, torch.inf)
     places = ranking.topk(count, largest=False, sorted=False).indices
     is_near = torch.zeros_like(ranking).scatter(-1, places, 1) > 0
     return is_near if real is None else is_near & real

@@ -15,6 +15,8 @@ from ..._support.shapes import sizes
 
 _REFILLS = 8  # each takes the items that fit up to the first that does not, so few are needed
 _TOLERANCE = 1e-4  # relative; an equality that is missed by more has no solution
+_HEADROOM = 2.0**16  # all is divided by it, so that τ fits even for a y of the least float
+_VERTEX_ROUNDINGS = 4  # of a limit; a group that holds less off its bounds is at a vertex
 
 
 class Layout(NamedTuple):
@@ -92,8 +94,9 @@ def project_or_nan(y: Tensor, layout: Layout) -> Tensor:
     """The projection, with no gradient. −inf masks an entry, and a row with no answer is NaN."""
     y, limits = y.detach(), layout.limits.detach()
     is_real = y > -torch.inf
-    unmasked = layout._replace(upper=torch.where(is_real, layout.upper, 0), limits=limits)
-    x, _ = project(torch.where(is_real, y, 0), unmasked)
+    upper = torch.where(is_real, layout.upper, 0)
+    shrunk = layout._replace(upper=upper / _HEADROOM, limits=limits / _HEADROOM)
+    x = _HEADROOM * project(torch.where(is_real, y, 0) / _HEADROOM, shrunk)[0]
     is_met = (limits >= 0) & (limits < torch.inf)
     if layout.equal:
         is_met = is_met & ((layout.sums(x * layout.weights) - limits).abs() <= _TOLERANCE * limits)
@@ -107,13 +110,15 @@ def with_derivative(x: Tensor, y: Tensor, layout: Layout) -> Tensor:
     Entries at a bound do not move. The others move freely, or along a tight budget's face.
     """
     limits, weights = layout.limits.detach(), layout.weights
-    is_free = (x > 0) & (x < layout.upper)
+    wanted = layout.sums(y.detach().clamp_min(0).minimum(layout.upper) * weights)
+    is_tight = torch.ones_like(wanted, dtype=torch.bool) if layout.equal else wanted > limits
+    off_bounds = x.minimum(layout.upper - x)
+    rounding = _VERTEX_ROUNDINGS * torch.finfo(x.dtype).eps * limits
+    is_stuck = is_tight & (layout.sums(off_bounds * weights) <= rounding)
+    is_free = (off_bounds > 0) & ~(layout.spread(is_stuck) & (weights > 0))
     normal = torch.where(is_free, weights, 0)
     lengths = layout.sums(normal * normal)
-    can_give = lengths > 0
-    if not layout.equal:
-        wanted = layout.sums(y.detach().clamp_min(0).minimum(layout.upper) * weights)
-        can_give = can_give & (wanted > limits)
+    can_give = is_tight & (lengths > 0)
     move = torch.where(is_free, y - y.detach(), 0)
     overspent = layout.sums(move * normal) - (layout.limits - limits)
     shift = torch.where(can_give, overspent, 0) / torch.where(can_give, lengths, 1)
