@@ -39,7 +39,7 @@ def exported(function, example, strict=False):
     shapes = {"inputs": tuple({0: batch} for _ in example)}
     program = torch.export.export(Model(function), example, dynamic_shapes=shapes, strict=strict)
     assert "torch_boost" not in program.graph_module.code  # so it loads without us
-    return program.module()
+    return program.module(check_guards=False)  # those of torch 2.9 fail on *inputs
 
 
 def traced(function, example):
@@ -123,6 +123,8 @@ def test_one_problem_that_is_built_in_the_forward_pass(name):
 @pytest.mark.parametrize("tool", ["grad", "compile", "export", "trace"])
 @pytest.mark.parametrize("name", ["facility", "neighbors", "cut", "sparse sqrt"])
 def test_a_minibatch_is_an_input_and_not_a_constant(name, tool):
+    if (name, tool) == ("sparse sqrt", "compile") and torch.__version__ < "2.10":
+        pytest.skip("torch 2.9 takes no shape that depends on values")
     f = FIXED[name]()
     check(tool, f, lambda count: (*points(count), torch.randint(N, (count,))), 1e-7)
 
@@ -162,6 +164,7 @@ def test_a_fixed_matrix_keeps_its_kernel_under_compile_and_each_copy_its_own_dat
     assert len(graphs) == 1 and "first_hit" in graphs[0].code and "sort" not in graphs[0].code
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="it cannot compile a sparse gradient")
 def test_what_cannot_be_in_a_graph_still_works_beside_one():
     def value(t, x):
         matrix = gram(t).to_sparse()

@@ -47,7 +47,7 @@ class Labels:
 
 def is_pandas(value: ArrayLike) -> bool:
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
 def is_dict(value: ArrayLike) -> bool:

@@ -18,7 +18,6 @@ class Argument(NamedTuple):
     shape: Sizes
     dims: int
 
-    @property
     def leading(self) -> Sizes:
         return self.shape[: len(self.shape) - self.dims]
 
@@ -44,8 +43,8 @@ def broadcast(first: Sizes, second: Sizes) -> Sizes | None:
 def require_one_batch(*arguments: Argument) -> None:
     """Raise unless their leading dimensions broadcast."""
     for a, b in combinations(arguments, 2):
-        if broadcast(a.leading, b.leading) is None:
+        if broadcast(a.leading(), b.leading()) is None:
             raise ValueError(
                 f"shape mismatch: {b.name} has shape {b.shape} and {a.name} has shape {a.shape}, "
-                f"whose leading dimensions, {b.leading} and {a.leading}, do not broadcast"
+                f"whose leading dimensions, {b.leading()} and {a.leading()}, do not broadcast"
             )

@@ -77,7 +77,9 @@ def outside_inference_mode() -> AbstractContextManager[Any]:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     kind = device.type
-    is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    # torch 2.9's compiler cannot follow `is_autocast_available`.
+    is_available = kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+    is_on = is_available and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if is_on else nullcontext()
 
 

@@ -75,7 +75,7 @@ def _read_masks(
             masks[owner] = marks.to(points["features"].device)
             arguments[name] = Argument(name, sizes(marks), 1)
     require_one_batch(*arguments.values())
-    return masks, tuple(argument for argument in arguments.values() if argument.leading)
+    return masks, tuple(argument for argument in arguments.values() if argument.leading())
 
 
 def _prepared(points: Tensor, name: str, metric: str, is_one_problem: bool) -> Tensor:

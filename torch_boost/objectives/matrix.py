@@ -61,12 +61,13 @@ class MatrixObjective(CachingObjective):
         self.matrix = data
         self.rows = shape[-2]
         self._note_leading(self._name, data, 2)
-        self.item_labels, row_labels = labels_of(matrix, -1), labels_of(matrix)
+        users = None if isinstance(matrix, Adopted) else matrix
+        self.item_labels, row_labels = labels_of(users, -1), labels_of(users)
         self.weights = self._read_weights(aligned(weights, row_labels, "weights"))
         if mask is not None or served_mask is not None:
             mask = aligned(mask, self.item_labels, "mask")
             served_mask = aligned(served_mask, row_labels, "served_mask")
-            self._read_masks(mask, served_mask, is_users=not isinstance(matrix, Adopted))
+            self._read_masks(mask, served_mask, is_users=users is not None)
         self._derive_from_data()
         if self._may_read_data():
             self._check()

@@ -23,7 +23,7 @@ def read_mask(mask: ArrayLike, name: str, data: Argument, axis: int) -> Tensor |
                 f"{data.shape}, so it needs {length} entries in its last dimension"
             )
         require_one_batch(data, Argument(name, shape, 1))
-        if len(shape) - 1 > len(data.leading) > 0 and not torch.compiler.is_compiling():
+        if len(shape) - 1 > len(data.leading()) > 0 and not torch.compiler.is_compiling():
             warn(
                 f"{name} has shape {shape}, with more leading dimensions than {data.name}, of "
                 f"shape {data.shape}, so every example may meet every mask; squeeze it"
