@@ -19,6 +19,11 @@ def routine(request, monkeypatch):
     monkeypatch.setattr(builtin, "ProjectionQP", None)
 
 
+def test_limits_by_label_are_not_read_as_one_for_each_row():
+    with pytest.raises(ValueError, match="build it with a limit for each"):
+        tb.Partition(list("aabb"), 1).project(torch.ones(2, 4), limits={"a": 1, "b": 2})
+
+
 @pytest.mark.parametrize(
     ("values", "dtype", "expected"),
     [

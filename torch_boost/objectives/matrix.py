@@ -63,7 +63,7 @@ class MatrixObjective(CachingObjective):
         self._note_leading(self._name, data, 2)
         users = None if isinstance(matrix, Adopted) else matrix
         self.item_labels, row_labels = labels_of(users, -1), labels_of(users)
-        self.weights = self._read_weights(aligned(weights, row_labels, "weights"))
+        self.weights = self._read_for_each_row(aligned(weights, row_labels, "weights"), "weights")
         if mask is not None or served_mask is not None:
             mask = aligned(mask, self.item_labels, "mask")
             served_mask = aligned(served_mask, row_labels, "served_mask")
@@ -83,17 +83,17 @@ class MatrixObjective(CachingObjective):
         super()._after_move(move)
         self._derive_from_data()
 
-    def _read_weights(self, weights: ArrayLike) -> Tensor | None:
-        if weights is None:
+    def _read_for_each_row(self, value: ArrayLike, name: str) -> Tensor | None:
+        if value is None:
             return None
-        weights = read_data(weights, "weights", dims=1)
-        if sizes(weights)[-1:] != (self.rows,):
+        vector, shape = read_data(value, name, dims=1), sizes(self.matrix)
+        if sizes(vector)[-1:] != shape[-2:-1]:
             raise ValueError(
-                f"weights must have one entry for each of the {self.rows} rows of {self._name}, "
-                f"which has shape {sizes(self.matrix)}; got shape {sizes(weights)}"
+                f"{name} must have one entry for each of the {shape[-2]} rows of {self._name}, "
+                f"which has shape {shape}; got shape {sizes(vector)}"
             )
-        self._note_leading("weights", weights, 1)
-        return weights
+        self._note_leading(name, vector, 1)
+        return vector
 
     def _read_masks(self, mask: ArrayLike, served_mask: ArrayLike, is_users: bool) -> None:
         if self.matrix.is_sparse:

@@ -7,10 +7,8 @@ from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
 from .._support.labels import aligned
-from .._support.shapes import sizes
 from .base import Minibatch
 from .checks import extremes, refuse_where, require_finite, require_symmetric
-from .data import read_data
 from .matrix import SquareObjective
 from .sparse_rows import times
 from .state import SubsetState
@@ -37,7 +35,7 @@ class Quadratic(SquareObjective):
     def __init__(self, H: ArrayLike, h: ArrayLike = None, *, mask: ArrayLike = None) -> None:
         super().__init__(H, mask, monotone=h is None)
         self.rows = None
-        self.linear = None if h is None else self._read_linear(aligned(h, self.item_labels, "h"))
+        self.linear = self._read_for_each_row(aligned(h, self.item_labels, "h"), "h")
         if not self._may_read_data():
             return
         require_symmetric(self._for_costly_checks(), "H")
@@ -49,16 +47,6 @@ class Quadratic(SquareObjective):
             require_finite(self._without_padding(self.linear), "h")
         if not self.batched_arguments:
             self._find_traits()
-
-    def _read_linear(self, h: ArrayLike) -> Tensor:
-        linear = read_data(h, "h", dims=1)
-        if sizes(linear)[-1:] != (self.n,):
-            raise ValueError(
-                f"h must have shape ({self.n},) or (..., {self.n}), as H has shape "
-                f"{sizes(self.matrix)}; got {sizes(linear)}"
-            )
-        self._note_leading("h", linear, 1)
-        return linear
 
     def _find_traits(self) -> None:
         matrix = self._csr()
