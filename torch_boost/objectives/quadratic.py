@@ -43,7 +43,7 @@ class Quadratic(SquareObjective):
         if extremes(matrix)[1] > 0:
             cause = ", so f is not submodular"
             refuse_where(matrix, lambda v: v > 0, "H", "a positive value", cause)
-        if self.linear is not None:
+        if self.linear is not None and self._may_read(self.linear):
             require_finite(self._without_padding(self.linear), "h")
         if not self.batched_arguments:
             self._find_traits()
