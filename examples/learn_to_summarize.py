@@ -9,10 +9,8 @@ choices, and greedy itself.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from common import parse, save
-from matplotlib.figure import Figure
+from common import compare, parse, save
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
@@ -119,13 +117,8 @@ def main() -> None:
     arguments = parse(__doc__)
     seeds, steps = (1, 20) if arguments.quick else (3, 600)
     runs = [shares_of_greedy(seed, steps) for seed in range(seeds)]
-    figure = Figure(figsize=(6, 2.2))
-    axes = figure.subplots()
-    for name in runs[0]:
-        shares = [run[name] for run in runs]
-        print(f"{name:30} {np.mean(shares):.3f} ± {np.std(shares):.3f}")
-        axes.barh(name, np.mean(shares), xerr=np.std(shares), capsize=3)
-    axes.set(xlabel="utility on held-out bags, from a random choice (0) to greedy's (1)")
+    label = "utility on held-out bags, from a random choice (0) to greedy's (1)"
+    figure = compare(runs, xlabel=label)
     save(figure, arguments.output, "learn_to_summarize.png")
 
 

@@ -6,10 +6,8 @@ A linear model trained through the projection is compared with least squares, wh
 are then allocated optimally.
 """
 
-import numpy as np
 import torch
-from common import parse, save
-from matplotlib.figure import Figure
+from common import compare, parse, save
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import train_test_split
@@ -57,13 +55,8 @@ def main() -> None:
     arguments = parse(__doc__)
     seeds, steps = (1, 50) if arguments.quick else (8, 600)
     runs = [shares_of_optimum(seed, steps) for seed in range(seeds)]
-    figure = Figure(figsize=(6, 2.2))
-    axes = figure.subplots()
-    for name in runs[0]:
-        shares = [run[name] for run in runs]
-        print(f"{name:30} {np.mean(shares):.3f} ± {np.std(shares):.3f} of the best possible")
-        axes.barh(name, np.mean(shares), xerr=np.std(shares), capsize=3)
-    axes.set(xlabel=f"benefit on held-out patients / best possible, {seeds} splits", xlim=(0, 1))
+    label = f"benefit on held-out patients / best possible, {seeds} splits"
+    figure = compare(runs, " of the best possible", xlabel=label, xlim=(0, 1))
     save(figure, arguments.output, "predict_then_allocate.png")
 
 
