@@ -270,6 +270,10 @@ def refuse(bad: Array, name: str, what: str, advice: str = "") -> None:
         raise ValueError(f"{name} has {what}{_describe(first_true(bad))}{advice}")
 
 
+def require_finite(data: Tensor, name: str) -> None:
+    refuse(~np.isfinite(to_numpy(data)), name, "a non-finite value (NaN or inf)")
+
+
 def refuse_entries(matrix: Sparse, bad: Array, name: str, what: str, advice: str = "") -> None:
     """Like `refuse`, for a mask over the stored entries of a CSR matrix."""
     if bad.any():

@@ -81,7 +81,7 @@ class Box(LinearConstraint, OnDevice):
     def _bounds_like(self, y: Tensor) -> list[Tensor]:
         @torch.inference_mode(False)
         def build() -> list[Tensor]:
-            return [like(torch.tensor(b, device="cpu"), y) for b in (self._lower, self._upper)]
+            return [like(bound, y) for bound in self._constants]
 
         return self._cached(("bounds", y.device, y.dtype), build)
 

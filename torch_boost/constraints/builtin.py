@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._legacy import set_attributes
 from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy, working_dtype
-from .._support.inputs import as_data, number, refuse
+from .._support.inputs import as_data, number, refuse, require_finite
 from .._support.labels import labels_of
 from .._support.torch_modes import eager_only, is_eager, outside_inference_mode, require_eager
 from .._support.torch_private import untraced
@@ -49,7 +49,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         self.is_learnable = any(side.requires_grad for side in self.right_sides.values())
         self._cache: dict[Hashable, Any] = {}
         self._fixed_rhs = self._stack_rhs(torch.Size(), {})
-        if self.is_learnable:
+        if self.is_learnable:  # a trace would keep a needless detach, and lose an input's gradient
             self._fixed_rhs = self._fixed_rhs.detach()
         self._renew_constants()
 
@@ -184,7 +184,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         with outside_inference_mode():
             self._constants = self._build_constants()
 
-    def _build_constants(self) -> tuple[Any, ...]:
+    def _build_constants(self) -> Any:
         """What `_project_by_formula` needs, as tensors: a graph cannot make them from arrays."""
         return ()
 
@@ -236,7 +236,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         for name, own in self.right_sides.items():
             piece = as_data(overrides.get(name, own), name).cpu().double()
             if is_eager():
-                refuse(~piece.isfinite().numpy(), name, "a non-finite value (NaN or inf)")
+                require_finite(piece, name)
             try:
                 pieces.append(piece.expand(rows + own.shape).reshape(rows.numel(), own.numel()))
             except RuntimeError:

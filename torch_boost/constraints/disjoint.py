@@ -1,7 +1,7 @@
 """What `Budget` and `Partition` share: one weighted limit for each of some disjoint groups."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,10 +26,20 @@ _SUM_ERROR = 1e-14  # relative; by which a sum of bounds may fall short of an eq
 _HALVINGS = 100  # of a level, which is more than float64 can show
 
 
+class _Constants(NamedTuple):
+    """The groups as CPU tensors, with one number where all coordinates agree."""
+
+    labels: Tensor
+    weights: Tensor
+    upper: Tensor
+    handle: Handle
+
+
 class DisjointBudgets(LinearConstraint, OnDevice):
     """0 ≤ x ≤ upper, and Σ weights·x within each group's limit."""
 
     _precision = LinearForm.precision
+    _constants: _Constants
 
     def __init__(self, groups: Groups, size: int | None, data: dict[str, ArrayLike], backend: str):
         self._groups = groups
@@ -126,17 +136,25 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         x = budgets_device.project_or_nan(y, layout)
         return None if x.isnan().any() else (budgets_device.with_derivative(x, y, layout), None)
 
-    def _build_constants(self) -> tuple[Any, ...]:
+    def _build_constants(self) -> _Constants:
         groups = self._groups
         labels = 0 if groups.labels is None else groups.labels
         weights = 1.0 if groups.weights is None else groups.weights
-        tensors = [as_torch(np.asarray(part)) for part in (labels, weights, groups.upper)]
-        return *tensors, Handle(self)
+        return _Constants(
+            labels=as_torch(np.asarray(labels)),
+            weights=as_torch(np.asarray(weights)),
+            upper=as_torch(np.asarray(groups.upper)),
+            handle=Handle(self),
+        )
 
     def _layout_with(self, limits: Tensor, y: Tensor) -> budgets_device.Layout:
-        labels, weights, upper, _ = self._constants
-        floats = like(weights, y), like(upper, y), like(limits, y)
-        return budgets_device.Layout(labels.to(y.device), *floats, self._groups.equal)
+        return budgets_device.Layout(
+            labels=self._constants.labels.to(y.device),
+            weights=like(self._constants.weights, y),
+            upper=like(self._constants.upper, y),
+            limits=like(limits, y),
+            equal=self._groups.equal,
+        )
 
     def _project_by_formula(self, y: Tensor, data: dict[str, ArrayLike]) -> Tensor:
         side, limits = None, self._fixed_rhs[0]
@@ -144,8 +162,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
             side, limits = self._limits_for(y, data)
         layout = self._layout_with(limits, y)
         if y.is_cpu and may_call_operators():
-            *_, handle = self._constants
-            x = _project_by_kernel(y.detach(), None if side is None else side.detach(), handle.key)
+            plain_side = None if side is None else side.detach()
+            x = _project_by_kernel(y.detach(), plain_side, self._constants.handle.key)
         else:
             x = budgets_device.project_or_nan(y, layout)
         return budgets_device.with_derivative(x, y, layout)
@@ -156,7 +174,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         side = self._in_own_order(data).get(name, own)
         if not isinstance(side, Tensor):
             side = torch.as_tensor(side, dtype=torch.float64, device="cpu")
-        side, wanted = as_data(side, name), sizes(y)[:-1] + sizes(own)
+        side = as_data(side, name)
+        wanted = sizes(y)[:-1] + sizes(own)
         if broadcast(sizes(side), wanted) != wanted:
             raise ValueError(
                 f"{name} has shape {sizes(side)}, which does not broadcast to {wanted}"

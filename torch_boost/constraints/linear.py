@@ -43,6 +43,7 @@ class LinearConstraint(BuiltIn, Linear):
         order = matching_order(self._labels, labels, "constraint")
         if order is None:
             return self
+        # As `copy.copy` would, but with the new order in place when the constants are built.
         reordered = type(self).__new__(type(self))
         reordered.__setstate__({**self.__getstate__(), **self._reordered(order), "_labels": labels})
         return reordered

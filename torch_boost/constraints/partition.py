@@ -67,7 +67,7 @@ class Partition(DisjointBudgets):
                     "build it with a limit for each"
                 )
             return {"limits": self._by_name(limits)}
-        if isinstance(limits, Tensor) or not is_pandas(limits):
+        if not is_pandas(limits):
             return data
         return {"limits": aligned(limits, Labels.of_keys(self._names), "limits", axis=-1)}
 

@@ -123,7 +123,8 @@ def _in_torch(points: Tensor, targets: Tensor, metric: str) -> Tensor:
     """Nothing is measured again, as autograd would hold the difference of every near pair."""
     if metric == "manhattan":
         return torch.cdist(points, targets, p=1)
-    with (in_full_precision if is_eager() else without_autocast)(points.device):
+    precision = in_full_precision if is_eager() else without_autocast  # a graph can set no more
+    with precision(points.device):
         products = points @ targets.mT
     if points is targets:  # so that a point is at exactly 0 from itself
         own = others = products.diagonal(dim1=-2, dim2=-1)
@@ -131,7 +132,7 @@ def _in_torch(points: Tensor, targets: Tensor, metric: str) -> Tensor:
         own, others = points.square().sum(-1), targets.square().sum(-1)
     sizes = own.unsqueeze(-1) + others.unsqueeze(-2)
     squared = torch.add(sizes, products, alpha=-2).relu_()
-    return 2 * squared / (sizes + squared).clamp_min(1) if metric == "jaccard" else squared
+    return _jaccard(squared, sizes) if metric == "jaccard" else squared
 
 
 def all_distances_in_blocks(points: Points, targets: Points, metric: str) -> Iterator[Tensor]:

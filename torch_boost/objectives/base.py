@@ -164,15 +164,12 @@ class Objective(nn.Module):
             raise ValueError(f"batch: {type(self).__name__} is not a sum over data rows")
         if torch.compiler.is_dynamo_compiling() and isinstance(batch, (list, np.ndarray)):
             batch = torch.as_tensor(batch)
-        if not isinstance(batch, Tensor) or self._may_read(batch):
-            batch = as_indices(batch, "batch", self.rows)
-        elif batch.ndim != 1 or batch.is_floating_point():
-            raise TypeError("batch must be a vector of integers, or a boolean mask")
-        elif batch.dtype == torch.bool:
-            return batch.nonzero()[:, 0]
-        if (sizes(batch) if isinstance(batch, Tensor) else batch.shape) == (0,):
+        if isinstance(batch, Tensor) and not self._may_read(batch):
+            return _unread_positions(batch)
+        positions = as_indices(batch, "batch", self.rows)
+        if positions.size == 0:
             raise ValueError("batch is empty")
-        return batch
+        return positions
 
     def _may_read(self, tensor: Tensor) -> bool:
         """Whether to look at its values. A batch is part of a model, which waits for no device."""
@@ -193,6 +190,17 @@ class Objective(nn.Module):
         with torch.enable_grad():
             x = self.indicator(chosen).requires_grad_()
             return to_numpy(torch.autograd.grad(self(x), x, retain_graph=True)[0])
+
+
+def _unread_positions(batch: Tensor) -> Tensor:
+    """A minibatch's rows, checked as far as that needs none of its values."""
+    if batch.ndim != 1 or batch.is_floating_point():
+        raise TypeError("batch must be a vector of integers, or a boolean mask")
+    if batch.dtype == torch.bool:
+        return batch.nonzero()[:, 0]
+    if sizes(batch) == (0,):
+        raise ValueError("batch is empty")
+    return batch
 
 
 def require_one_problem(objective: object, what: str, advice: str) -> None:

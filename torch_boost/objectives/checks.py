@@ -36,10 +36,6 @@ def refuse_where(
         refuse(is_bad(to_numpy(matrix)), name, what, advice)
 
 
-def require_finite(data: Tensor, name: str) -> None:
-    refuse(~np.isfinite(to_numpy(data)), name, "a non-finite value (NaN or inf)")
-
-
 def require_symmetric(matrix: Tensor, name: str) -> None:
     """Rounding is judged against the smaller of the two rows, so a huge entry hides nothing."""
     tolerance = max(_SYMMETRY_ROUNDINGS * torch.finfo(matrix.dtype).eps, _LEAST_ROUNDING)
@@ -66,11 +62,11 @@ def require_symmetric(matrix: Tensor, name: str) -> None:
 def require_semidefinite(kernel: Tensor) -> None:
     """Rounding is judged against each item's own variance, so a huge one hides nothing."""
     rounding = _SEMIDEFINITE_ROUNDINGS * kernel.shape[-1] * torch.finfo(kernel.dtype).eps
-    padded = kernel.detach().to_dense().cpu().to(torch.float64, copy=True)
-    diagonal = padded.diagonal(dim1=-2, dim2=-1)
+    lifted = kernel.detach().to_dense().cpu().to(torch.float64, copy=True)
+    diagonal = lifted.diagonal(dim1=-2, dim2=-1)
     diagonal.mul_(1 + max(rounding, _LEAST_ROUNDING))
     diagonal.add_(rounding * diagonal.abs().median(-1, keepdim=True).values + TINY)
-    has_failed = torch.linalg.cholesky_ex(padded).info != 0
+    has_failed = torch.linalg.cholesky_ex(lifted).info != 0
     if has_failed.any():
         where = f"{has_failed.nonzero()[0].tolist()}" if has_failed.ndim else ""
         raise ValueError(

@@ -112,13 +112,15 @@ class FacilityLocation(FirstHit):
             raise ValueError(f"metric must be one of {METRICS}, got {metric!r}")
         named = {"features": features, "served": served, "given": given, "query": query}
         read = read_features(metric, mask, served_mask, **named)
-        points, real = for_distances(read, metric), read.masks
+        points = for_distances(read, metric)
         candidates = points["features"]
         things = points.get("served", candidates)
-        masks = Masks(real.get("features" if served is None else "served"), real.get("features"))
-        wishes = Wishes(
-            points.get("given"), points.get("query"), fixed_number(eta, "eta", at_least=0)
+        masks = Masks(
+            served_mask=read.masks.get("features" if served is None else "served"),
+            mask=read.masks.get("features"),
         )
+        eta = fixed_number(eta, "eta", at_least=0)
+        wishes = Wishes(points.get("given"), points.get("query"), eta)
         count = None
         if neighbors is not None:
             count = min(integer(neighbors, "neighbors"), candidates.shape[-2])
@@ -126,7 +128,7 @@ class FacilityLocation(FirstHit):
         weights = aligned(weights, labels_of(features if served is None else served), "weights")
         # A user's subclass expects a plain matrix, and may know nothing of masks.
         matrix = Adopted(similarity) if cls is FacilityLocation else similarity
-        if real:
+        if read.masks:
             objective = cls(matrix, weights, mask=masks.mask, served_mask=masks.served_mask)
         else:
             objective = cls(matrix, weights)

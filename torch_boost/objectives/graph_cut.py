@@ -51,9 +51,11 @@ class GraphCut(SquareObjective):
         else:
             nodes = torch.as_tensor(batch, device=x.device)
         if isinstance(rows, Entries):
-            loops = row_sums(rows._replace(values=rows.values * (nodes[rows.rows] == rows.columns)))
+            is_loop = nodes[rows.rows] == rows.columns
+            loops = row_sums(rows._replace(values=rows.values * is_loop))
         else:
-            loops = (rows if batch is None else rows[..., nodes]).diagonal(dim1=-2, dim2=-1)
+            among_nodes = rows if batch is None else rows[..., nodes]
+            loops = among_nodes.diagonal(dim1=-2, dim2=-1)
         own = x[..., nodes]  # a loop is never cut, so its term is taken out again
         return self._total(own * (times(rows, 1 - x) - loops * (1 - own)), batch)
 

@@ -57,7 +57,7 @@ class LogDeterminant(SquareObjective):
         super().__init__(kernel, mask)
         self.rows = None
         if self._may_read_data():
-            checked = self._for_costly_checks()
+            checked = self._for_costly_checks(self._real_matrix())
             require_symmetric(checked, self._name)
             require_semidefinite(checked)
         if given is not None:

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
-from .._support.inputs import as_csr, refuse
+from .._support.inputs import as_csr, refuse, require_finite
 from .._support.labels import aligned, labels_of
 from .._support.messages import warn
 from .._support.shapes import Argument, sizes
 from .._support.torch_modes import outside_inference_mode
 from .base import GRADIENT_COST, Minibatch
-from .checks import extremes, refuse_where, require_finite, stored_values
+from .checks import extremes, refuse_where, stored_values
 from .data import Adopted, CachingObjective, read_data
 from .graphs import square
 from .padding import read_mask, real_pairs, zero_padding
@@ -61,13 +61,14 @@ class MatrixObjective(CachingObjective):
         self.matrix = data
         self.rows = shape[-2]
         self._note_leading(self._name, data, 2)
-        users = None if isinstance(matrix, Adopted) else matrix
-        self.item_labels, row_labels = labels_of(users, -1), labels_of(users)
+        is_users = not isinstance(matrix, Adopted)
+        self.item_labels = labels_of(matrix, -1) if is_users else None
+        row_labels = labels_of(matrix) if is_users else None
         self.weights = self._read_for_each_row(aligned(weights, row_labels, "weights"), "weights")
         if mask is not None or served_mask is not None:
             mask = aligned(mask, self.item_labels, "mask")
             served_mask = aligned(served_mask, row_labels, "served_mask")
-            self._read_masks(mask, served_mask, is_users=users is not None)
+            self._read_masks(mask, served_mask, is_users)
         self._derive_from_data()
         if self._may_read_data():
             self._check()
@@ -103,8 +104,9 @@ class MatrixObjective(CachingObjective):
         self._real_rows = read_mask(served_mask, "served_mask", data, -2)
         self._note_leading("mask", self._real_items, 1)
         self._note_leading("served_mask", self._real_rows, 1)
-        is_open = self._rows_may_be_items and served_mask is None and self.weights is None
-        if is_open and is_users and not torch.compiler.is_compiling() and self.rows == self.n:
+        has_bare_rows = served_mask is None and self.weights is None
+        may_be_forgotten = is_users and self._rows_may_be_items and has_bare_rows
+        if may_be_forgotten and not torch.compiler.is_compiling() and self.rows == self.n:
             warn(
                 f"{self._name} is square, but mask covers only its columns. If its rows are the "
                 "same items, pass served_mask=mask too; if not, a served_mask of your own"
@@ -161,7 +163,7 @@ class MatrixObjective(CachingObjective):
         weights = self._real_weights()
         if weights is not None:
             require_finite(weights, "weights")
-            refuse(self._row_weights() < 0, "weights", "a negative value")
+            refuse(to_numpy(weights) < 0, "weights", "a negative value")
 
     def _row_weights(self) -> Array:
         weights = self._real_weights()
@@ -202,11 +204,10 @@ class SquareObjective(MatrixObjective):
         if self.rows != self.n:
             raise ValueError(f"{self._name} must be square, got shape {sizes(self.matrix)}")
 
-    def _for_costly_checks(self) -> Tensor:
+    def _for_costly_checks(self, matrix: Tensor) -> Tensor:
         """A model makes a new batch in every pass, and all alike, so its first problem will do."""
-        matrix = self._real_matrix()
-        is_a_models = self.matrix.requires_grad and matrix.ndim > 2
-        return matrix.flatten(end_dim=-3)[:1] if is_a_models else matrix
+        comes_from_a_model = self.matrix.requires_grad and matrix.ndim > 2
+        return matrix.flatten(end_dim=-3)[:1] if comes_from_a_model else matrix
 
 
 def rows_of(data: Tensor, batch: Minibatch, axis: int = -2) -> Tensor:

@@ -4,10 +4,11 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, like, to_numpy
+from .._support.inputs import require_finite
 from .._support.labels import aligned, labels_of
 from .._support.shapes import Argument, sizes
 from .base import Minibatch
-from .checks import extremes, require_finite
+from .checks import extremes
 from .data import DataObjective, read_data
 from .padding import read_mask
 from .quadratic import Pairs

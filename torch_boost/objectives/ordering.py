@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, is_half
+from .._support.arrays import Array, working_dtype
 from .._support.memory import require_memory
 from .._support.torch_modes import is_eager, is_free_to_read, outside_inference_mode
 from .sparse_rows import Entries
@@ -16,7 +16,7 @@ _KEY_BITS = 32  # of a float32, and of a column's number
 
 def descending_order(matrix: Tensor) -> Tensor:
     with outside_inference_mode():
-        values = matrix.detach().float() if is_half(matrix) else matrix.detach()
+        values = matrix.detach().to(working_dtype(matrix))
         if is_free_to_read(values) and values.dtype == torch.float32:
             bits = values.numpy().view(np.int32)
             if bits.min(initial=0) == 0:  # floats with no sign are ordered like their bits
@@ -52,9 +52,8 @@ def padded_order(entries: Entries, width: int) -> tuple[Tensor, Tensor]:
         starts = entries.starts()[:, None]
         unsorted = starts[:-1] + torch.arange(width, device=starts.device)
         unsorted = torch.where(unsorted < starts[1:], unsorted, starts[-1])
-        places = unsorted.gather(
-            1, descending_order(with_a_zero(entries.values.detach())[unsorted])
-        )
+        values = with_a_zero(entries.values.detach())[unsorted]
+        places = unsorted.gather(1, descending_order(values))
         return places, with_a_zero(entries.columns)[places]
 
 

@@ -22,8 +22,10 @@ def read_mask(mask: ArrayLike, name: str, data: Argument, axis: int) -> Tensor |
                 f"shape mismatch: {name} has shape {shape}, but {data.name} has shape "
                 f"{data.shape}, so it needs {length} entries in its last dimension"
             )
-        require_one_batch(data, Argument(name, shape, 1))
-        if len(shape) - 1 > len(data.leading()) > 0 and not torch.compiler.is_compiling():
+        own = Argument(name, shape, 1)
+        require_one_batch(data, own)
+        adds_to_a_batch = len(data.leading()) > 0 and len(own.leading()) > len(data.leading())
+        if adds_to_a_batch and not torch.compiler.is_compiling():
             warn(
                 f"{name} has shape {shape}, with more leading dimensions than {data.name}, of "
                 f"shape {data.shape}, so every example may meet every mask; squeeze it"

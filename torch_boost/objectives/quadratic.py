@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
+from .._support.inputs import require_finite
 from .._support.labels import aligned
 from .base import Minibatch
-from .checks import extremes, refuse_where, require_finite, require_symmetric
+from .checks import extremes, refuse_where, require_symmetric
 from .matrix import SquareObjective
 from .sparse_rows import times
 from .state import SubsetState
@@ -38,8 +39,8 @@ class Quadratic(SquareObjective):
         self.linear = self._read_for_each_row(aligned(h, self.item_labels, "h"), "h")
         if not self._may_read_data():
             return
-        require_symmetric(self._for_costly_checks(), "H")
         matrix = self._real_matrix()
+        require_symmetric(self._for_costly_checks(matrix), "H")
         if extremes(matrix)[1] > 0:
             cause = ", so f is not submodular"
             refuse_where(matrix, lambda v: v > 0, "H", "a positive value", cause)
