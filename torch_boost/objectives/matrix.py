@@ -145,16 +145,20 @@ class MatrixObjective(CachingObjective):
     def _check(self) -> None:
         self._cached("checked", self._check_data)
 
+    def _extremes(self) -> tuple[float, float]:
+        return self._cached("extremes", lambda: extremes(self._real_matrix()))
+
     def _check_data(self) -> None:
-        matrix, name = self._real_matrix().detach(), self._name
-        low, high = extremes(matrix)
+        low, high = self._extremes()
         least = -math.inf if self._allows_negative else 0
         excess = max(least - low, high - self._largest)
-        is_rounding = 0 < excess <= _RANGE_ROUNDINGS * torch.finfo(matrix.dtype).eps * min(high, 1)
+        rounding = _RANGE_ROUNDINGS * torch.finfo(self.matrix.dtype).eps * min(high, 1)
+        is_rounding = 0 < excess <= rounding
         is_harmless = is_rounding and self.batched_arguments  # only the routines on sets mind it
         if is_rounding and not self._can_change(self.matrix):
             stored_values(self.matrix).clamp_(least, self._largest)  # the data is our copy
         elif (excess > 0 and not is_harmless) or not math.isfinite(low + high):
+            matrix, name = self._real_matrix().detach(), self._name
             negative, above = "a negative value", f"a value above {self._largest}"
             refuse_where(matrix, np.isnan, name, "NaN")
             refuse_where(matrix, np.isinf, name, "an infinite value")

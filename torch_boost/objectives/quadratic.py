@@ -9,7 +9,7 @@ from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
 from .._support.inputs import require_finite
 from .._support.labels import aligned
 from .base import Minibatch
-from .checks import extremes, refuse_where, require_symmetric
+from .checks import refuse_where, require_symmetric
 from .matrix import SquareObjective
 from .sparse_rows import times
 from .state import SubsetState
@@ -41,7 +41,7 @@ class Quadratic(SquareObjective):
             return
         matrix = self._real_matrix()
         require_symmetric(self._for_costly_checks(matrix), "H")
-        if extremes(matrix)[1] > 0:
+        if self._extremes()[1] > 0:
             cause = ", so f is not submodular"
             refuse_where(matrix, lambda v: v > 0, "H", "a positive value", cause)
         if self.linear is not None and self._may_read(self.linear):
