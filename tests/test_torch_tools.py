@@ -92,6 +92,11 @@ def test_an_objective_that_is_built_in_the_forward_pass(name, tool):
     check(tool, lambda t, x, mask: BUILDS[name](t, mask=mask)(x), draw)
 
 
+@every_tool
+def test_a_log_determinant_of_several_blocks(tool):
+    check(tool, lambda t, x, mask: BUILDS["logdet"](t, mask=mask)(x), lambda k: draw(k, n=260))
+
+
 BAND = sp.diags_array([[0.3] * 6, np.linspace(0.7, 1, 7), [0.3] * 6], offsets=[-1, 0, 1])
 FIXED = {
     **{

@@ -14,7 +14,7 @@ from .._support.torch_modes import (
     outside_inference_mode,
     without_autocast,
 )
-from ..distances.pairwise import all_distances
+from ..distances.pairwise import all_distances, are_plain_matrices
 from .base import GRADIENT_COST, Minibatch
 from .checks import require_semidefinite, require_symmetric
 from .data import Adopted, require_dense_fits
@@ -28,6 +28,9 @@ _CPU = torch.device("cpu")
 _METRICS = ("linear", "cosine", "rbf")
 # In nanoseconds: a product in a factorization, one in a matrix product, and an exponential.
 _FACTOR_WORK, _PRODUCT_WORK, _EXP_WORK = 1 / 8, 1 / 4, 10
+# After `torch.set_num_threads`, the CPU's batched LU hangs from about 150 rows:
+# https://github.com/pytorch/pytorch/issues/141358
+_LARGEST_BLOCK = 128
 
 
 class LogDeterminant(SquareObjective):
@@ -237,7 +240,18 @@ def _plus_identity(matrix: Tensor) -> Tensor:
 
 
 def _log_det(matrix: Tensor) -> Tensor:
-    return torch.linalg.slogdet(_plus_identity(matrix)).logabsdet
+    """log det(I + matrix). On the CPU, a batch is eliminated a block of rows at a time."""
+    in_blocks = matrix.is_cpu and not are_plain_matrices(matrix)
+    total: Tensor | float = 0.0
+    while in_blocks and sizes(matrix)[-1] > _LARGEST_BLOCK:
+        parts = [_LARGEST_BLOCK, sizes(matrix)[-1] - _LARGEST_BLOCK]
+        top, bottom = matrix.split(parts, -2)
+        corner, beside = top.split(parts, -1)
+        below, rest = bottom.split(parts, -1)
+        pivot = _plus_identity(corner)
+        total = total + torch.linalg.slogdet(pivot).logabsdet
+        matrix = rest - below @ torch.linalg.solve_ex(pivot, beside).result
+    return total + torch.linalg.slogdet(_plus_identity(matrix)).logabsdet
 
 
 def _whitened(covariance: Tensor, columns: Tensor) -> Tensor:
