@@ -15,6 +15,13 @@ def seeded():
 
 
 @pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
 def one_rank():
     """The group is kept, as a DDP wrapper that frees it can deadlock with gloo's threads."""
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from oracles import assert_close
-from problems import BUILDS, N, draw, facility, gram, weighted_sum, with_gradients
+from problems import BUILDS, N, draw, facility, gram, volume, weighted_sum, with_gradients
 from simulated import SimulatedDevice
 from torch import nn
 
@@ -330,6 +330,16 @@ def test_a_whole_model_under_the_default_compiler_and_strict_export():
     for carried in tools:
         found, expected = with_gradients(carried, *inputs), with_gradients(model, *inputs)
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_the_default_compiler_gets_diagonals_and_indices_right_on_two_threads(two_threads):
+    def value(tokens, adjacency, x):
+        return volume(tokens, metric="rbf")(x) + tb.GraphCut(adjacency)(x)
+
+    tokens, x, _ = draw(4, torch.float32, n=40)
+    inputs = tokens, torch.rand(4, 40, 40), x
+    found = with_gradients(compiled(value, backend="inductor"), *inputs)
+    torch.testing.assert_close(found, with_gradients(value, *inputs), atol=1e-3, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -264,18 +264,13 @@ def test_blocks_of_rows_change_nothing(name, monkeypatch):
     torch.testing.assert_close(run(), expected)
 
 
-def test_a_batch_of_large_kernels_does_not_hang_once_the_threads_are_set():
+def test_a_batch_of_large_kernels_does_not_hang_once_the_threads_are_set(two_threads):
     tokens, x, _ = draw(3, n=300)
     kernels = gram(tokens)
     x[0] = x[0].round()
     inner = np.eye(300) + kernels.numpy() * x.numpy()[:, None]
-    torch.set_num_threads(2)
-    try:
-        x.requires_grad_()
-        value = tb.LogDeterminant(kernels)(x)
-        value.sum().backward()
-    finally:
-        torch.set_num_threads(1)
+    value = tb.LogDeterminant(kernels)(x.requires_grad_())
+    value.sum().backward()
     assert_close(value, np.linalg.slogdet(inner).logabsdet)
     assert_close(x.grad, np.linalg.solve(inner, kernels.numpy()).diagonal(axis1=1, axis2=2))
 

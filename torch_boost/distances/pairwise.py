@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, Points, Sparse, on_host, spans, take, to_device_of
+from .._support.indexing import diagonal_of
 from .._support.messages import tick
 from .._support.torch_modes import in_full_precision, is_eager, without_autocast
 from . import sparse
@@ -127,7 +128,7 @@ def _in_torch(points: Tensor, targets: Tensor, metric: str) -> Tensor:
     with precision(points.device):
         products = points @ targets.mT
     if points is targets:  # so that a point is at exactly 0 from itself
-        own = others = products.diagonal(dim1=-2, dim2=-1)
+        own = others = diagonal_of(products)
     else:
         own, others = points.square().sum(-1), targets.square().sum(-1)
     sizes = own.unsqueeze(-1) + others.unsqueeze(-2)

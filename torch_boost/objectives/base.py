@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._legacy import objective_attributes
 from .._support.arrays import Array, ArrayLike, is_half, to_numpy
+from .._support.indexing import entries_at
 from .._support.inputs import (
     as_indices,
     as_mask,
@@ -317,4 +318,5 @@ class Reordered(Composite):
         return self.terms[0].padded_items()[self.order]
 
     def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:
-        return self._call(self.terms[0], x[..., np.argsort(self.order)], batch)
+        places = torch.as_tensor(np.argsort(self.order), device=x.device)
+        return self._call(self.terms[0], entries_at(x, places), batch)

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import ArrayLike
+from .._support.indexing import entries_at, one_of_each_row
 from .base import Minibatch
 from .graphs import is_edge_list, is_graph, read_arcs
 from .matrix import NEGATIVE_ADVICE, SquareObjective
@@ -54,9 +55,8 @@ class GraphCut(SquareObjective):
             is_loop = nodes[rows.rows] == rows.columns
             loops = row_sums(rows._replace(values=rows.values * is_loop))
         else:
-            among_nodes = rows if batch is None else rows[..., nodes]
-            loops = among_nodes.diagonal(dim1=-2, dim2=-1)
-        own = x[..., nodes]  # a loop is never cut, so its term is taken out again
+            loops = one_of_each_row(rows, nodes)
+        own = entries_at(x, nodes)  # a loop is never cut, so its term is taken out again
         return self._total(own * (times(rows, 1 - x) - loops * (1 - own)), batch)
 
     def subset_state(self) -> SubsetState:

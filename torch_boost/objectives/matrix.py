@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, Sparse, like, to_numpy
+from .._support.indexing import entries_at
 from .._support.inputs import as_csr, refuse, require_finite
 from .._support.labels import aligned, labels_of
 from .._support.messages import warn
@@ -217,4 +218,4 @@ class SquareObjective(MatrixObjective):
 def rows_of(data: Tensor, batch: Minibatch, axis: int = -2) -> Tensor:
     if batch is None:
         return data
-    return data.index_select(data.ndim + axis, torch.as_tensor(batch, device=data.device))
+    return entries_at(data, torch.as_tensor(batch, device=data.device), axis)

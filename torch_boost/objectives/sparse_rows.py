@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, like
+from .._support.indexing import entries_at, sum_by_label
 from .._support.torch_private import untraced
 
 
@@ -65,12 +66,12 @@ def dense(matrix: Tensor | Entries, width: int) -> Tensor:
 def row_sums(matrix: Tensor | Entries) -> Tensor:
     if not isinstance(matrix, Entries):
         return matrix.sum(-1)
-    return matrix.values.new_zeros(matrix.height).index_add(0, matrix.rows, matrix.values)
+    return sum_by_label(matrix.values, matrix.rows, matrix.height)
 
 
 def times(matrix: Tensor | Entries, x: Tensor) -> Tensor:
     """matrix·x along x's last dimension, differentiable twice also when the matrix is sparse."""
     if isinstance(matrix, Entries):
-        products = x.index_select(-1, matrix.columns) * matrix.values
-        return products.new_zeros(*x.shape[:-1], matrix.height).index_add(-1, matrix.rows, products)
+        products = entries_at(x, matrix.columns) * matrix.values
+        return sum_by_label(products, matrix.rows, matrix.height)
     return x @ matrix.T if matrix.ndim == 2 else torch.einsum("...ij,...j->...i", matrix, x)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._support.arrays import quotient
+from ..._support.indexing import entries_at, sum_by_label
 from ..._support.shapes import sizes
 
 _REFILLS = 8  # each takes the items that fit up to the first that does not, so few are needed
@@ -32,11 +33,10 @@ class Layout(NamedTuple):
         count = sizes(self.limits)[-1]
         if count == 1:
             return values.sum(-1, keepdim=True)
-        zeros = values.new_zeros(*values.shape[:-1], count)
-        return zeros.scatter_add(-1, self.labels.expand_as(values), values)
+        return sum_by_label(values, self.labels, count)
 
     def spread(self, per_group: Tensor) -> Tensor:
-        return per_group if sizes(per_group)[-1] == 1 else per_group.index_select(-1, self.labels)
+        return per_group if sizes(per_group)[-1] == 1 else entries_at(per_group, self.labels)
 
     def caps(self) -> Tensor:
         """No entry can exceed its group's limit, which makes every bound finite."""
