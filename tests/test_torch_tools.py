@@ -231,6 +231,15 @@ def test_limits_for_each_row_get_their_gradients(tool):
     check(tool, project, draw_inputs)
 
 
+def test_limits_of_a_wrong_shape_are_told_what_y_needs():
+    def project(y):
+        return tb.Budget(1).project(y, total=torch.ones(3, 1))
+
+    for call in (project, lambda y: traced(project, (y,))):
+        with pytest.raises(ValueError, match=r"total .*\(3, 1\).*y's leading dimensions, \(3,\)"):
+            call(*scores(3))
+
+
 @pytest.mark.parametrize("tool", ["grad", "vmap", "export", "trace"])
 def test_a_set_may_be_built_inside(tool):
     def project(y):

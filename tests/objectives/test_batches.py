@@ -217,6 +217,17 @@ def test_half_precision_and_autocast(build, dtype):
         assert_close(value, expected, 8 * torch.finfo(dtype).eps * expected.abs().max())
 
 
+def test_a_batch_that_autocast_rounded_is_judged_at_that_precision():
+    tokens, x, _ = draw(3, torch.float32, n=40)
+    unit, quality = torch.nn.functional.normalize(tokens, dim=-1), torch.rand(3, 40)
+    expected = tb.LogDeterminant(gram(quality[..., None] * unit))(x)
+    with torch.autocast("cpu", torch.bfloat16):
+        kernels = quality[..., None] * gram(unit) * quality[:, None]  # float32 again
+        assert_close(tb.LogDeterminant(kernels)(x), expected, 0.02)
+        with pytest.raises(ValueError, match="not positive semidefinite"):
+            tb.LogDeterminant(kernels[0])  # `select` would rest its bound on it
+
+
 @pytest.mark.parametrize("build", [facility, volume])
 def test_autocast_does_not_lower_our_own_products(build):
     tokens, x, mask = draw(3, torch.float32)

@@ -13,6 +13,7 @@ from .._legacy import set_attributes
 from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy, working_dtype
 from .._support.inputs import as_data, number, refuse, require_finite
 from .._support.labels import labels_of
+from .._support.shapes import Sizes, sizes
 from .._support.torch_modes import eager_only, is_eager, outside_inference_mode, require_eager
 from .._support.torch_private import untraced
 from .base import Constraint
@@ -23,6 +24,13 @@ T = TypeVar("T")
 # A warm start travels beside the call, so that it passes through a subclass's own `project`.
 _WARM: ContextVar[dict[int, Duals] | None] = ContextVar("warm", default=None)
 _WITHOUT_A_SOLVER = "project outside them, or onto a Box, Budget or Partition with backend='auto'"
+
+
+def misshapen_side(name: str, shape: Sizes, rows: Sizes, own: Sizes) -> ValueError:
+    return ValueError(
+        f"{name} has shape {shape}, which does not broadcast to {rows + own}: y's leading "
+        f"dimensions, {rows}, and then the shape of the set's own {name}, {own}"
+    )
 
 
 class BuiltIn(Constraint, WarmStart, CvxpyStatement):
@@ -240,10 +248,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             try:
                 pieces.append(piece.expand(rows + own.shape).reshape(rows.numel(), own.numel()))
             except RuntimeError:
-                raise ValueError(
-                    f"{name} has shape {tuple(piece.shape)}, "
-                    f"which does not broadcast to {tuple(rows + own.shape)}"
-                ) from None
+                raise misshapen_side(name, sizes(piece), tuple(rows), sizes(own)) from None
         return torch.cat(pieces, dim=1)
 
     def _fingerprint(self) -> bytes:

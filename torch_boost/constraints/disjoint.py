@@ -14,7 +14,7 @@ from .._support.inputs import as_data
 from .._support.precision import rounding_error
 from .._support.shapes import broadcast, sizes
 from .._support.torch_modes import is_eager, may_call_operators
-from .builtin import BuiltIn
+from .builtin import BuiltIn, misshapen_side
 from .exact import budgets_device
 from .exact.budgets import Groups, project_groups
 from .form import LinearForm
@@ -177,9 +177,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         side = as_data(side, name)
         wanted = sizes(y)[:-1] + sizes(own)
         if broadcast(sizes(side), wanted) != wanted:
-            raise ValueError(
-                f"{name} has shape {sizes(side)}, which does not broadcast to {wanted}"
-            )
+            raise misshapen_side(name, sizes(side), sizes(y)[:-1], sizes(own))
         rows = y.shape[:-1]
         limits = side.expand(rows + own.shape).reshape(*rows, own.numel())
         return side, limits.expand(*rows, self._groups.count)

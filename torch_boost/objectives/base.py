@@ -201,7 +201,7 @@ def _unread_positions(batch: Tensor) -> Tensor:
         return batch.nonzero()[:, 0]
     if sizes(batch) == (0,):
         raise ValueError("batch is empty")
-    return batch
+    return batch.long()
 
 
 def require_one_problem(objective: object, what: str, advice: str) -> None:

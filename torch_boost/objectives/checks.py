@@ -25,6 +25,13 @@ def extremes(matrix: Tensor) -> tuple[float, float]:
     return low, high
 
 
+def epsilon_of(matrix: Tensor) -> float:
+    """Its relative rounding. Under autocast, a model's float32 batch comes from lower products."""
+    if matrix.ndim > 2 and matrix.dtype == torch.float32 and torch.is_autocast_enabled("cpu"):
+        return torch.finfo(torch.get_autocast_dtype("cpu")).eps
+    return torch.finfo(matrix.dtype).eps
+
+
 def refuse_where(
     matrix: Tensor, is_bad: Callable[[Array], Array], name: str, what: str, advice: str = ""
 ) -> None:
@@ -38,7 +45,7 @@ def refuse_where(
 
 def require_symmetric(matrix: Tensor, name: str) -> None:
     """Rounding is judged against the smaller of the two rows, so a huge entry hides nothing."""
-    tolerance = max(_SYMMETRY_ROUNDINGS * torch.finfo(matrix.dtype).eps, _LEAST_ROUNDING)
+    tolerance = max(_SYMMETRY_ROUNDINGS * epsilon_of(matrix), _LEAST_ROUNDING)
 
     def allowance(sizes: Array) -> Array:
         return tolerance * sizes + _CANCELLATION * np.median(sizes, axis=-1, keepdims=True)
@@ -61,7 +68,7 @@ def require_symmetric(matrix: Tensor, name: str) -> None:
 
 def require_semidefinite(kernel: Tensor) -> None:
     """Rounding is judged against each item's own variance, so a huge one hides nothing."""
-    rounding = _SEMIDEFINITE_ROUNDINGS * kernel.shape[-1] * torch.finfo(kernel.dtype).eps
+    rounding = _SEMIDEFINITE_ROUNDINGS * kernel.shape[-1] * epsilon_of(kernel)
     lifted = kernel.detach().to_dense().cpu().to(torch.float64, copy=True)
     diagonal = lifted.diagonal(dim1=-2, dim2=-1)
     diagonal.mul_(1 + max(rounding, _LEAST_ROUNDING))
@@ -70,5 +77,6 @@ def require_semidefinite(kernel: Tensor) -> None:
     if has_failed.any():
         where = f"{has_failed.nonzero()[0].tolist()}" if has_failed.ndim else ""
         raise ValueError(
-            f"kernel{where} is not positive semidefinite; use a Gram or covariance matrix"
+            f"kernel{where} is not positive semidefinite; use a Gram or covariance matrix, "
+            "in the dtype in which it was computed"
         )

@@ -16,7 +16,7 @@ from .._support.messages import warn
 from .._support.shapes import Argument, sizes
 from .._support.torch_modes import outside_inference_mode
 from .base import GRADIENT_COST, Minibatch
-from .checks import extremes, refuse_where, stored_values
+from .checks import epsilon_of, extremes, refuse_where, stored_values
 from .data import Adopted, CachingObjective, read_data
 from .graphs import square
 from .padding import read_mask, real_pairs, zero_padding
@@ -153,7 +153,7 @@ class MatrixObjective(CachingObjective):
         low, high = self._extremes()
         least = -math.inf if self._allows_negative else 0
         excess = max(least - low, high - self._largest)
-        rounding = _RANGE_ROUNDINGS * torch.finfo(self.matrix.dtype).eps * min(high, 1)
+        rounding = _RANGE_ROUNDINGS * epsilon_of(self.matrix) * min(high, 1)
         is_rounding = 0 < excess <= rounding
         is_harmless = is_rounding and self.batched_arguments  # only the routines on sets mind it
         if is_rounding and not self._can_change(self.matrix):
