@@ -5,6 +5,7 @@ import torch
 import torch.distributed as dist
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
 torch.set_num_threads(1)
 GROUPS = []
 
