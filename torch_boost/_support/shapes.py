@@ -34,7 +34,7 @@ def broadcast(first: Sizes, second: Sizes) -> Sizes | None:
     """The shape that both broadcast to, if there is one."""
     common = []
     for a, b in zip_longest(first[::-1], second[::-1], fillvalue=1):
-        if a != b and a != 1 and b != 1:
+        if a != 1 and a != b and b != 1:  # in this order, a graph need not assume b ≠ 1
             return None
         common.append(b if a == 1 else a)
     return tuple(common[::-1])

@@ -169,7 +169,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         return budgets_device.with_derivative(x, y, layout)
 
     def _limits_for(self, y: Tensor, data: dict[str, ArrayLike]) -> tuple[Tensor, Tensor]:
-        """This call's right-hand side, and from it a limit for each of y's rows and groups."""
+        """This call's right-hand side, and from it a limit for each of its rows and each group."""
         ((name, own),) = self.right_sides.items()
         side = self._in_own_order(data).get(name, own)
         if not isinstance(side, Tensor):
@@ -178,7 +178,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         wanted = sizes(y)[:-1] + sizes(own)
         if broadcast(sizes(side), wanted) != wanted:
             raise misshapen_side(name, sizes(side), sizes(y)[:-1], sizes(own))
-        rows = y.shape[:-1]
+        rows = side.shape[: max(side.ndim - own.ndim, 0)]
         limits = side.expand(rows + own.shape).reshape(*rows, own.numel())
         return side, limits.expand(*rows, self._groups.count)
 
