@@ -15,7 +15,8 @@ def entries_at(data: Tensor, positions: Tensor, axis: int = -1) -> Tensor:
         return data.index_select(data.ndim + axis, positions)
     shape = list(data.shape)
     shape[axis] = -1
-    return data.gather(axis, (positions if axis == -1 else positions.unsqueeze(-1)).expand(shape))
+    along_axis = positions if axis == -1 else positions.unsqueeze(-1)
+    return data.gather(axis, along_axis.expand(shape))
 
 
 def sum_by_label(values: Tensor, labels: Tensor, count: int) -> Tensor:

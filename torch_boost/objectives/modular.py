@@ -41,9 +41,10 @@ class Modular(DataObjective):
         self._note_leading("mask", self._real_items, 1)
         self.scores = data
         if self._may_read(data):
-            require_finite(self._real_scores(), "scores")
+            real = self._real_scores()
+            require_finite(real, "scores")
             # Training may change a sign.
-            self.monotone = not data.requires_grad and extremes(self._real_scores())[0] >= 0
+            self.monotone = not data.requires_grad and extremes(real)[0] >= 0
         self.item_labels = labels_of(scores)
 
     def subset_state(self) -> SubsetState:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._support.arrays import Array, like
+from ..._support.indexing import sum_by_label
 from . import budgets_cpu
 
 
@@ -141,8 +142,8 @@ class _Differentiate(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         free, tight, labels, weights = ctx.saved_tensors
         normal = weights * free
-        zeros = grad.new_zeros(tight.shape)
-        along = zeros.index_add(1, labels, normal * grad)
-        length = zeros.index_add(1, labels, normal * normal)
+        count = tight.shape[1]
+        along = sum_by_label(normal * grad, labels, count)
+        length = sum_by_label(normal * normal, labels, count)
         per_limit = along * tight / torch.where(length > 0, length, 1)
         return grad * free - normal * per_limit[:, labels], per_limit, None, None, None

@@ -96,7 +96,8 @@ def project_or_nan(y: Tensor, layout: Layout) -> Tensor:
     is_real = y > -torch.inf
     upper = torch.where(is_real, layout.upper, 0)
     shrunk = layout._replace(upper=upper / _HEADROOM, limits=limits / _HEADROOM)
-    x = _HEADROOM * project(torch.where(is_real, y, 0) / _HEADROOM, shrunk)[0]
+    shrunk_x, _ = project(torch.where(is_real, y, 0) / _HEADROOM, shrunk)
+    x = _HEADROOM * shrunk_x
     is_met = (limits >= 0) & (limits < torch.inf)
     if layout.equal:
         is_met = is_met & ((layout.sums(x * layout.weights) - limits).abs() <= _TOLERANCE * limits)

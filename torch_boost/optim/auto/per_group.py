@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..._support.indexing import sum_by_label
 from ...constraints.spending import Spending
 from .per_row import PerRow, add_scaled, row_sum
 
@@ -9,8 +10,7 @@ from .per_row import PerRow, add_scaled, row_sum
 def group_sums(values: Tensor, spending: Spending) -> PerRow:
     if spending.labels is None:
         return row_sum(values)
-    zeros = values.new_zeros(*values.shape[:-1], len(spending.whole))
-    return zeros.scatter_add_(-1, spending.labels.expand_as(values), values)
+    return sum_by_label(values, spending.labels, len(spending.whole))
 
 
 def spent(shares: Tensor, spending: Spending) -> PerRow:
