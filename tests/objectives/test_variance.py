@@ -465,3 +465,47 @@ def test_ascent_ends_near_select(has_target):
         optimizer.step(lambda: (optimizer.zero_grad(), (-f(x)).backward()))
     best = tb.select(f, tb.Budget(10), seed=0).value
     assert x.count_nonzero() == 10 and f.total - f(x) < 1.05 * (f.total - best)
+
+
+def test_the_state_for_wide_groups_stays_right_along_a_random_walk(case, monkeypatch):
+    f, share = case
+    f.groups = np.arange(P) if f.groups is None else f.groups
+    monkeypatch.setattr("torch_boost.objectives.variance.objective._WIDE_GROUP", 0)
+    state, s, items = f.subset_state(), np.zeros(f.n), np.eye(f.n)
+    for j in np.random.default_rng(0).integers(f.n, size=12):
+        (state.remove if s[j] else state.add)(j)
+        s[j] = 1 - s[j]
+        gains = [share(np.maximum(s, e)) - share(s * (1 - e)) for e in items]
+        found = [state.value, *state.gains(np.arange(f.n))]
+        assert_close(found / np.array(f.total), [share(s), *gains], 1e-8)
+
+
+@pytest.mark.parametrize("rows", [90, 400])
+def test_select_finds_the_best_pair_of_wide_groups(rows):
+    rng, groups = np.random.default_rng(0), np.arange(240) % 4
+    X, y = rng.normal(size=(rows, 240)), rng.normal(size=(rows, 2))
+    X[:, groups == 3] = X[:, groups == 0] + (np.arange(60) < 5) * X[:, groups == 1]
+    pairs = [np.isin(groups, pair) for pair in itertools.combinations(range(4), 2)]
+    found = tb.select(tb.ExplainedVariance(X, y, groups=groups), tb.Budget(2), seed=0)
+    best = max(explained(X, y, np.flatnonzero(columns)) for columns in pairs)
+    assert found.value == pytest.approx(best) and found.gains.sum() == pytest.approx(best)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("rows", [30, 80])
+def test_members_beyond_a_complete_fit_cost_nothing_and_stand_in_for_others(rows, size):
+    rng, groups = np.random.default_rng(0), np.arange(200) // size
+    X, y = rng.normal(size=(rows, 29)) @ rng.normal(size=(29, 200)), rng.normal(size=rows)
+    f = tb.ExplainedVariance(X, y, groups=groups if size > 1 else None)
+    state, work = f.subset_state(), []
+    for item in range(f.n):
+        state.add(item)
+        work.append(state.work)
+    assert work[-1] == work[50 // size]
+    for item in range(f.n):
+        state.remove(item)
+        expected = explained(X, y, np.flatnonzero(groups > item))
+        assert state.value == pytest.approx(expected, abs=1e-6 * f.total)
+    found = tb.select(f, tb.Budget(90), effort=0.1, seed=0)
+    assert len(found.ranking) == 90
+    assert found.gains.sum() == pytest.approx(explained(X, y, np.arange(200)))

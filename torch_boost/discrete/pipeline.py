@@ -103,6 +103,7 @@ class Pipeline:
         self.greedy_value = -math.inf
         self.order: list[tuple[int, float]] = []
         self._dual_work = 0.0
+        self._subset_work: float = _SUBSET_WORK
         self._next_report = 0.0
         self._first_gains: Array | None = None
 
@@ -146,6 +147,8 @@ class Pipeline:
             has_table=self.table is not None,
             gains_can_grow=self.objective.gains_can_grow,
         )
+        if self.objective.gains_can_grow:  # a least-squares fit may take far longer
+            self._subset_work = max(_SUBSET_WORK, self.state.work / problem.n)
         self._bound_by_size()
 
     def exchange(self) -> None:
@@ -186,7 +189,7 @@ class Pipeline:
     def explore(self) -> None:
         """Leave the local optimum by tabu search or annealing, or try all of a few subsets."""
         search, count = self.search, int(self.problem.free.sum())
-        is_tiny = count < _ENUMERATED_BELOW and 2**count * _SUBSET_WORK <= self.work
+        is_tiny = count < _ENUMERATED_BELOW and 2**count * self._subset_work <= self.work
         if is_tiny and self.problem.is_linear and search is self.whole:
             search.enumerate()
             return

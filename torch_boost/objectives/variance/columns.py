@@ -15,20 +15,20 @@ class ColumnSubset(SwapPricing):
     marginals: Array
 
     def __init__(self, regression: Regression) -> None:
-        self._span = Span(regression)
-        self.marginals = np.empty(len(self._span.variances))
+        self.span = Span(regression)
+        self.marginals = np.empty(len(self.span.variances))
         self._finish()
 
     def add(self, item: int) -> None:
-        self._span.add(item)
+        self.span.add(item)
         self._finish()
 
     def remove(self, item: int) -> None:
-        self._span.remove(item)
+        self.span.remove(item)
         self._finish()
 
     def recompute(self) -> None:
-        span = self._span
+        span = self.span
         members = span.members[: span.size].tolist()
         span.clear()
         for column in members:
@@ -36,11 +36,11 @@ class ColumnSubset(SwapPricing):
         self._finish()
 
     def pricing_work(self, size: int) -> float:
-        count, width = self._span.covariances.shape
-        return CALL_COST + size * width * (_SWAP_WORK + PRODUCT_WORK * (self._span.size + count))
+        count, width = self.span.covariances.shape
+        return CALL_COST + size * width * (_SWAP_WORK + PRODUCT_WORK * (self.span.size + count))
 
     def write_overlaps(self, members: Array, overlaps: Array) -> None:
-        span, k = self._span, self._span.size
+        span, k = self.span, self.span.size
         places = (span.members[:k] == members[:, None]).argmax(axis=1)
         # Without a member the span loses one direction, which in Q is its column of the root.
         directions = span.root[:k, places].T
@@ -51,7 +51,7 @@ class ColumnSubset(SwapPricing):
         _finish_overlaps(members, along, *outside, self.marginals, overlaps)
 
     def _finish(self) -> None:
-        span = self._span
+        span = self.span
         inside = span.members[: span.size], span.root, span.weights
         _write_marginals(*inside, span.variances, span.squares, span.least_ridge, self.marginals)
         self.value, self.work = span.explained, span.work

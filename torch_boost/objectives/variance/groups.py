@@ -21,7 +21,7 @@ class GroupSubset(SwapPricing):
     marginals: Array
 
     def __init__(self, regression: Regression, groups: list[Array]) -> None:
-        self._span, self._groups = Span(regression), groups
+        self.span, self._groups = Span(regression), groups
         sizes = np.array([len(group) for group in groups])
         # The groups' columns lie end to end, and so do their blocks.
         self._columns, self._starts = np.concatenate(groups), np.r_[0, sizes.cumsum()]
@@ -29,7 +29,7 @@ class GroupSubset(SwapPricing):
         self._blocks = self._first_blocks.copy()
         self._members: list[int] = []  # in the order of their columns in the span
         self.marginals = np.empty(len(groups))
-        products = sizes**2 @ (sizes + len(self._span.covariances))
+        products = sizes**2 @ (sizes + len(self.span.covariances))
         self._gains_work = CALL_COST + _LOOP_WORK * products + _BLOCK_WORK * len(self._blocks)
         self._finish()
 
@@ -41,24 +41,24 @@ class GroupSubset(SwapPricing):
     def remove(self, item: int) -> None:
         self._members.remove(item)
         for column in self._groups[item][::-1].tolist():
-            self._shift(self._blocks, 1.0, self._span.remove(column))
+            self._shift(self._blocks, 1.0, self.span.remove(column))
         self._finish()
 
     def recompute(self) -> None:
-        self._span.clear()
+        self.span.clear()
         self._blocks[:] = self._first_blocks
         for item in self._members:
             self._add_columns(item)
         self._finish()
 
     def pricing_work(self, size: int) -> float:
-        k = self._span.size
-        count, width = self._span.covariances.shape
+        k = self.span.size
+        count, width = self.span.covariances.shape
         for_each_column = PRODUCT_WORK * width * (k + count) + _LOOP_WORK * len(self._blocks)
         return size * self._gains_work + k * for_each_column
 
     def write_overlaps(self, members: Array, overlaps: Array) -> None:
-        span = self._span
+        span = self.span
         lengths = np.linalg.norm(self._directions, axis=1, keepdims=True)
         along = (self._directions / lengths) @ span.factor[: span.size]
         fitted = self._parts / lengths
@@ -73,7 +73,7 @@ class GroupSubset(SwapPricing):
 
     def _add_columns(self, item: int) -> None:
         for column in self._groups[item].tolist():
-            self._shift(self._blocks, -1.0, self._span.add(column))
+            self._shift(self._blocks, -1.0, self.span.add(column))
 
     def _shift(self, blocks: Array, sign: float, along: Array) -> None:
         _add_products(self._starts, along[self._columns], sign, blocks)
@@ -81,10 +81,10 @@ class GroupSubset(SwapPricing):
     def _write_gains(self, blocks: Array, covariances: Array, gains: Array) -> None:
         """This overwrites `blocks`."""
         by_column = np.ascontiguousarray(covariances.T[self._columns])
-        _eliminate(self._starts, blocks, by_column, self._span.least_ridge, gains)
+        _eliminate(self._starts, blocks, by_column, self.span.least_ridge, gains)
 
     def _finish(self) -> None:
-        span, k = self._span, self._span.size
+        span, k = self.span, self.span.size
         self._write_gains(self._blocks.copy(), span.covariances, self.marginals)
         # Without a member the span loses some directions, which in Q are its columns of the root.
         # The targets' parts along those, times their lengths, are its weights.

@@ -21,8 +21,11 @@ from .groups import GroupSubset
 from .reading import as_columns, dense, read_dense, read_matrix, read_sums, read_trace
 from .regression import FromGrams, FromRows, FromSparseRows, Regression, Units
 from .relaxed import Relaxed, RelaxedGrams, RelaxedRows
+from .spares import WithSpares
+from .wide_groups import WideGroupSubset
 
 _GRAM_UP_TO = 1024  # columns; with more, the few rows of XᵀX that a search needs are cheaper
+_WIDE_GROUP = 50  # columns in the mean column's group, from which matrix products beat updates
 _DENSIFY_UP_TO = 2**22  # entries; a larger sparse X stays sparse for subsets
 _BOUND_ROUNDINGS = 10  # times the least ridge; the share by which a bound is raised
 _EIGENVALUE_WORK = 0.07  # nanoseconds, times the cube of a matrix's side
@@ -128,10 +131,12 @@ class ExplainedVariance(CachingObjective):
 
     def subset_state(self) -> SubsetState:
         if self.groups is None:
-            return ColumnSubset(self._for_search())
+            return WithSpares(ColumnSubset(self._for_search()))
         ends = np.bincount(self.groups).cumsum()
         groups = np.split(self.groups.argsort(kind="stable"), ends[:-1])
-        return GroupSubset(self._for_search(), groups)
+        if np.bincount(self.groups)[self.groups].mean() >= _WIDE_GROUP:
+            return WideGroupSubset(self._regression().with_gram(), groups)
+        return WithSpares(GroupSubset(self._for_search(), groups))
 
     def bound_for_size(self, size: int, work: float) -> float:
         """No r columns explain more than the targets' first r principal components."""

@@ -71,7 +71,7 @@ class Regression(ABC):
     Attributes:
         total: ‖Y‖², or None if that is unknown.
         least_ridge: what the diagonal of ZᵀZ needs, for that to be safely positive definite.
-        row_work: the nanoseconds that `gram_row` takes.
+        row_work: the nanoseconds that one of `gram_rows` takes.
     """
 
     units: Units
@@ -80,8 +80,8 @@ class Regression(ABC):
     row_work: float = 0.0
 
     @abstractmethod
-    def gram_row(self, column: int) -> Array:
-        """A row of ZᵀZ."""
+    def gram_rows(self, columns: Array | int) -> Array:
+        """These rows of ZᵀZ, or that one."""
 
     @abstractmethod
     def gram_block(self, columns: Array) -> Array:
@@ -121,8 +121,8 @@ class FromGrams(Regression):
             if self.least_ridge > _MOST_ROUNDING:
                 raise ValueError(_NOT_A_GRAM)
 
-    def gram_row(self, column: int) -> Array:
-        return self._gram[column]
+    def gram_rows(self, columns: Array | int) -> Array:
+        return self._gram[columns]
 
     def gram_block(self, columns: Array) -> Array:
         return self._gram[np.ix_(columns, columns)]
@@ -154,8 +154,9 @@ class FromRows(Regression):
         self._measure(x_mean, y_mean, squares, ridge)
         self.row_work, self._has_room_for_gram = _STREAMED_WORK * X.size, len(X) >= X.shape[1]
 
-    def gram_row(self, column: int) -> Array:
-        return self._times_z(self._z(np.array([column])).T)[0]
+    def gram_rows(self, columns: Array | int) -> Array:
+        rows = self._times_z(self._z(np.atleast_1d(columns)).T)
+        return rows if np.ndim(columns) else rows[0]
 
     def gram_block(self, columns: Array) -> Array:
         z = self._z(columns)

@@ -16,6 +16,7 @@ from .regression import Regression
 _FIRST_ROOM = 24  # for members; it doubles when it is full
 _ROWS_WORTH_A_GRAM = 1 / 16  # this share of the rows of ZᵀZ, one at a time, costs as much as all
 _REMEMBERED_ENTRIES = 2**24  # of ZᵀZ, as a search returns to the same columns
+_NOTHING_LEFT = 1e-20  # of what is explained; a squared covariance that the least ridge may leave
 _CALL_WORK, _ENTRY_WORK = 4_000, 0.4  # in nanoseconds
 PRODUCT_WORK = 0.05  # nanoseconds for each product within a matrix product
 
@@ -71,6 +72,10 @@ class Span:
         _move_to_end(column, self.size, self.weights, *self._of_members())
         return self._account_for(self.size, -1.0)
 
+    def is_large_and_complete(self) -> bool:
+        """Whether no column covaries with what is left of the targets, so that none can gain."""
+        return self.size > _FIRST_ROOM and self.squares.max() <= _NOTHING_LEFT * self.explained
+
     def _of_members(self) -> tuple[Array, Array, Array, Array]:
         return self.members, self.factor, self.root, self.fitted
 
@@ -98,7 +103,7 @@ class Span:
                 self.regression = self.regression.with_gram()
             if count * width > _REMEMBERED_ENTRIES:
                 self._gram_rows.clear()
-            self._gram_rows[column] = self.regression.gram_row(column)
+            self._gram_rows[column] = self.regression.gram_rows(column)
             self.work += self.regression.row_work
         return self._gram_rows[column]
 
