@@ -175,3 +175,47 @@ def test_a_likely_mistake_is_named_at_the_callers_line(cause):
     with pytest.warns(UserWarning, match=cause) as caught:
         MISTAKES[cause]()
     assert caught[0].filename == __file__
+
+
+def integer_named():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 10))).drop(columns=0)
+    return X, 3 * X[2] - 2 * X[7] + 1
+
+
+def test_positions_that_we_returned_are_not_in_doubt():
+    X, y = integer_named()
+    f = tb.ExplainedVariance(X, y)
+    found = tb.select(f, tb.Budget(2), effort=0)
+    assert found.labels.tolist() == [2, 7]
+    assert_close(X[found.labels] @ f.coefficients(found.indices) + f.intercept(found.indices), y)
+    assert_close(f.coefficients(f.positions([7, 2])), [-2, 3])
+    assert f.value(found.ranking[:1]) == pytest.approx(found.gains[0])
+    mask = X.columns.isin([2, 7])
+    assert f.value(mask) == f.value(tb.round_to_subset(1.0 * mask, tb.Budget(2))) == found.value
+
+
+@pytest.mark.parametrize("kind", [int, float, object])
+@pytest.mark.parametrize("form", [list, set, np.array, torch.tensor, pd.Index])
+def test_every_call_warns_of_positions_that_could_be_labels(kind, form):
+    X, y = integer_named()
+    X.columns = X.columns.astype(kind)
+    f = tb.ExplainedVariance(X, y)
+    for call in (
+        f.value,
+        f.columns,
+        f.coefficients,
+        f.intercept,
+        tb.Influence(nx.path_graph(range(1, 10)), 1.0, samples=9).estimate,
+        lambda items: tb.LogDeterminant(X.T @ X, given=items),
+        lambda items: tb.select(f, tb.Budget(2), exclude=items, effort=0),
+    ):
+        with pytest.warns(UserWarning, match="read as positions"):
+            call(form([2, 7]))
+        call(form([0, 7]))  # no item has the label 0
+        with pytest.raises(ValueError, match="outside 0 to 8.*for labels"):
+            call(form([2, 9]))
+
+
+def test_a_kernel_takes_given_items_by_name():
+    by_name, by_position = (tb.LogDeterminant(FRAME.T @ FRAME, given=[held]) for held in ("b", 1))
+    assert by_name.value([0, 2]) == by_position.value([0, 2])

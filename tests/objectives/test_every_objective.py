@@ -326,3 +326,34 @@ def test_conditional_values_equal_submodlibs():
             peer.evaluate(items),
             1e-4,
         )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        tb.FacilityLocation,
+        lambda data: tb.FacilityLocation(data.T),
+        lambda data: tb.FacilityLocation(data.expand(2, -1, -1)),
+        tb.Coverage,
+        tb.FeatureBased,
+        tb.LogDeterminant,
+        lambda data: tb.ExplainedVariance(data, W[[0, 1, 2, 3, 4, 0, 1]]),
+    ],
+)
+def test_an_objective_follows_data_that_fused_adam_trains(build):
+    data = torch.nn.Parameter(tensor(0.1 + (K + np.eye(N)) / (2 * K.max() + 2)))
+
+    def answers(f):
+        x = torch.linspace(0.1, 0.9, N, dtype=torch.float64)
+        with torch.no_grad():
+            found = f(x).sum().item()
+        if f.batched_arguments:
+            return [found, f(x).sum().item()]
+        return [found, f(x).item(), f.value([0, 2]), *tb.select(f, tb.Budget(2), effort=0).gains]
+
+    f = build(data)
+    before = answers(f)
+    data.grad = tensor(np.sin(G + G.T + 3) - np.eye(N))
+    torch.optim.Adam([data], 0.02, fused=True).step()
+    assert answers(f) != before
+    assert_close(answers(f), answers(build(data.detach().clone())))

@@ -238,3 +238,21 @@ def test_no_rows_and_an_unconstrained_scalar():
     groups = [{"params": [empty]}, {"params": [scalar], "constraint": None, "boost": False}]
     optimizer = tb.BoostedAscent(groups, tb.Budget(1), lr=0.5)
     assert advance(optimizer, scalar, 1, lambda v: 1e-20 * v + empty.sum()) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "warns"),
+    [
+        (tb.Budget(1, equal=True), False),
+        (tb.Partition([0, 0, 1, 1], 1, equal=True), False),
+        (tb.Polytope(None, None, A_eq=[[1, 1, 1, 1]], b_eq=1), False),
+        (tb.Polytope([[-1, -1, 0, 0], [0, -1, -1, -1]], -1), False),
+        (tb.ConvexSet(4, lambda x: [x >= 0, sum(x) == 1]), False),
+        (tb.Polytope(None, None, A_eq=[[1, 1, 0, 0]], b_eq=1), True),
+        (tb.Box(0.1, 1), True),
+    ],
+)
+def test_a_cost_is_no_backwards_sign_where_the_set_holds_x_up(constraint, warns, recwarn):
+    x = torch.nn.Parameter(torch.zeros(4, 2))
+    advance(tb.BoostedAscent([x], constraint, dim=0), x, 2, lambda v: -v.exp().sum())
+    assert any("backwards" in str(warning.message) for warning in recwarn) == warns

@@ -152,3 +152,24 @@ def test_memory_does_not_grow_with_the_rounds_played():
         gc.collect()
         counts.append(len(gc.get_objects()))
     assert counts[1] - counts[0] < 50
+
+
+@pytest.mark.parametrize(("delay", "warns"), [(10, False), (11, True)])
+@pytest.mark.parametrize("is_known", [True, False])
+def test_feedback_that_misses_the_horizon_is_named(delay, warns, is_known, recwarn):
+    x = start()
+    ascent = tb.AutoBoost([x], tb.Budget(2), subset_by=10, seed=0)
+    optimizer = tb.DelayedFeedback(ascent, delay if is_known else lambda round: delay)
+    assert len(recwarn) == (warns and is_known)
+    recwarn.clear()
+    advance(optimizer, x, 15)
+    assert ["horizon" in str(warning.message) for warning in recwarn] == [True] * warns
+
+
+def test_a_gate_whose_feedback_is_never_delivered_warns_at_its_horizon():
+    gate = tb.Gate(4, tb.Budget(2), steps=3)
+    optimizer = tb.DelayedFeedback(tb.AutoBoost(gate.parameters(), seed=0))
+    with pytest.warns(UserWarning, match="learned nothing"):
+        for _ in range(3):
+            gate(torch.ones(1, 4)).sum().backward()
+            optimizer.defer()

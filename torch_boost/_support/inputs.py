@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Array, ArrayLike, Matrix, Sparse, first_true, to_numpy, wide_dtype
-from .labels import Labels, aligned, is_dict, is_pandas, values_of
+from .labels import Labels, aligned, is_dict, is_pandas, values_of, was_handed_out
 from .messages import warn
 from .shapes import sizes
 from .tables import holds_vectors, unpacked
@@ -161,29 +161,37 @@ def as_indices(value: ArrayLike, name: str, size: int) -> Array:
     return array.astype(np.int64)
 
 
-def as_positions(items: ArrayLike, name: str, size: int, labels: Labels | None) -> Array:
-    """Like `as_indices`, for items with `labels`: also from any of those but integers."""
+def as_positions(
+    items: ArrayLike, name: str, size: int, labels: Labels | None, for_labels: str
+) -> Array:
+    """Like `as_indices`, for items with `labels`: also from any of those but integers.
+
+    Args:
+        for_labels: what the user should pass instead, if the integers are meant as labels.
+    """
     if is_pandas(items) and items.ndim == 1 and items.dtype.kind == "b":
         items = aligned(items, labels, name).to_numpy(bool)
     elif is_dict(items) and labels is not None:  # its keys, unless it is a mask
         left_out = {key for key, value in items.items() if value is False or value is np.False_}
         return labels.find([key for key in items if key not in left_out], name)
-    try:
+    if labels is None:
         return as_indices(items, name, size)
+    advice = f"{name} is read as positions; for labels, use {for_labels}"
+    try:
+        positions = as_indices(items, name, size)
     except TypeError:
-        if labels is None:
-            raise
         return labels.find(items, name)
+    except ValueError as error:
+        raise ValueError(f"{error}. {advice}") from None
+    if labels.name_other_items(positions) and not _is_plainly_positions(items):
+        warn(f"{advice}. Its integers are also other items' labels; a mask leaves no doubt")
+    return positions
 
 
-def could_be_labels(items: ArrayLike, labels: Labels | None) -> bool:
-    """Whether `items`, which are read as positions, may have been meant as integer labels."""
-    has_other_ids = (
-        labels is not None and labels.values.dtype.kind in "iu" and not labels.are_positions
-    )
-    is_listed_mask = isinstance(items, list) and all(isinstance(i, bool | np.bool_) for i in items)
-    is_mask = is_listed_mask or is_dict(items) or "bool" in str(getattr(items, "dtype", ""))
-    return has_other_ids and not is_mask
+def _is_plainly_positions(items: ArrayLike) -> bool:
+    if isinstance(items, Tensor):
+        return items.dtype == torch.bool
+    return isinstance(items, slice) or was_handed_out(items) or np.asarray(items).dtype == bool
 
 
 def as_mask(indices: ArrayLike, name: str, size: int) -> Array:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +11,10 @@ from torch import Tensor
 from .arrays import Array, ArrayLike
 from .messages import warn
 from .tables import column_names, holds_vectors, is_foreign, with_columns
+
+
+# The arrays of positions that we have returned, by their id, which nobody means as labels.
+_HANDED_OUT: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,13 @@ class Labels:
     def are_positions(self) -> bool:
         return self.values.dtype.kind in "iu" and (self.values == np.arange(len(self.values))).all()
 
+    def name_other_items(self, positions: Array) -> bool:
+        """Whether these integers are all labels too, but not of the items at those positions."""
+        integers = positions.tolist()
+        if self.values[positions].tolist() == integers:
+            return False
+        return set(integers).issubset(self.values.tolist())
+
     def find(self, wanted: ArrayLike, name: str) -> Array:
         """The positions of all items that carry one of the labels `wanted`."""
         places: dict[Hashable, list[int]] = {}
@@ -43,6 +55,18 @@ class Labels:
             if label not in places:
                 raise ValueError(f"{name} has {label!r}, which is not a label of any item")
         return np.array([position for label in wanted for position in places[label]], np.int64)
+
+
+def handed_out(positions: Array) -> Array:
+    """A copy for the user, which gets no warning when it, or a slice of it, comes back."""
+    copy = positions.copy()
+    _HANDED_OUT[id(copy)] = copy
+    return copy
+
+
+def was_handed_out(items: ArrayLike) -> bool:
+    whole = items.base if isinstance(items, np.ndarray) else None  # of a slice
+    return id(items if whole is None else whole) in _HANDED_OUT
 
 
 def is_pandas(value: ArrayLike) -> bool:

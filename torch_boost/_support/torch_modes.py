@@ -91,9 +91,16 @@ def in_full_precision(device: torch.device) -> Iterator[None]:
     with without_autocast(device), ExitStack() as restoring:
         if not {"tf32", "bf16"}.isdisjoint(settings):
             for backend, setting in zip(backends, settings):
-                restoring.callback(setattr, backend, "fp32_precision", setting)
+                restoring.callback(_restore_precision, backend, setting)
             with suppress(RuntimeError):  # it has no answer if the backends were set one by one
                 overall = torch.get_float32_matmul_precision()
                 restoring.callback(torch.set_float32_matmul_precision, overall)
             torch.set_float32_matmul_precision("highest")
         yield
+
+
+def _restore_precision(backend: Any, setting: str) -> None:
+    """A backend reports what it inherits as its own. Written back, that would cut it loose."""
+    backend.fp32_precision = "none"  # which inherits
+    if backend.fp32_precision != setting:
+        backend.fp32_precision = setting

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.arrays import Array, ArrayLike, scores_by_rank, to_numpy
 from .._support.inputs import as_tensor, refuse, seed_or_draw
-from .._support.labels import labels_of
+from .._support.labels import handed_out, labels_of
 from .._support.torch_modes import eager_only
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.serving import Serving
@@ -55,7 +55,7 @@ def _round_rows(chances: Array, problem: SubsetProblem, rng: np.random.Generator
     subset = draw(chances, problem, rng)
     if not problem.only_counts or problem.violation(subset) > 0:
         subset = completed(subset, chances.clip(0), problem)
-    return np.flatnonzero(subset)
+    return handed_out(np.flatnonzero(subset))
 
 
 def first_that_fit(order: Array, constraint: Constraint) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from .._support.arrays import Array, ArrayLike
-from .._support.inputs import could_be_labels, integer, number, seed_or_draw
+from .._support.inputs import as_mask, as_positions, integer, number, seed_or_draw
+from .._support.labels import handed_out
 from .._support.messages import PERCENT, Progress, warn
 from .._support.torch_modes import eager_only
 from ..constraints.base import Constraint, check_constraint
-from ..objectives.base import Objective, find_labels, read_items, require_one_problem
+from ..objectives.base import Objective, find_labels, require_one_problem
 from .pipeline import Pipeline
 from .problem import SubsetProblem
 from .ranking import rank
@@ -116,16 +117,14 @@ def select(
         bar.reach(PERCENT)
     indices = np.flatnonzero(subset)
     names = None if labels is None else labels.values[indices]
-    return Selection(indices, value, bound, ranking, gains, names)
+    return Selection(handed_out(indices), value, bound, handed_out(ranking), gains, names)
 
 
 def _read_items(objective: Objective, items: ArrayLike, by_label: ArrayLike, name: str) -> Array:
-    mask = np.zeros(objective.n, bool) if items is None else read_items(objective, items, name)
-    if mask.any() and could_be_labels(items, objective.item_labels):
-        warn(
-            f"{name} is read as positions, but the items have other integer labels; "
-            f"for those, use {name}_labels"
-        )
+    n, mask = objective.n, np.zeros(objective.n, bool)
+    if items is not None:
+        positions = as_positions(items, name, n, objective.item_labels, f"{name}_labels")
+        mask = as_mask(positions, name, n)
     if by_label is not None:
         mask[find_labels(objective, by_label, f"{name}_labels")] = True
     return mask

@@ -19,7 +19,7 @@ from .._support.inputs import (
     fixed_number,
     integer,
 )
-from .._support.labels import Labels, aligned, first_labels, matching_order
+from .._support.labels import Labels, aligned, first_labels, handed_out, matching_order
 from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_eager, without_autocast
 from .combined import ReorderedState, SumState
@@ -96,7 +96,7 @@ class Objective(nn.Module):
 
     def positions(self, labels: ArrayLike) -> Array:
         """The positions of the candidates with these node ids or index labels."""
-        return find_labels(self, labels, "labels")
+        return handed_out(find_labels(self, labels, "labels"))
 
     def subset_state(self) -> SubsetState:
         """A new, empty subset for `select` to add to and remove from."""
@@ -219,7 +219,7 @@ def find_labels(objective: Objective, labels: ArrayLike, name: str) -> Array:
 
 def read_positions(objective: Objective, items: ArrayLike, name: str) -> Array:
     """From positions, a mask, or labels that are not integers; in the order given."""
-    return as_positions(items, name, objective.n, objective.item_labels)
+    return as_positions(items, name, objective.n, objective.item_labels, "f.positions(labels)")
 
 
 def read_items(objective: Objective, items: ArrayLike, name: str) -> Array:

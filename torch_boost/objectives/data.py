@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._support.arrays import Array, ArrayLike, wide_dtype, working_dtype
+from .._support.arrays import Array, ArrayLike, has_values, wide_dtype, working_dtype
 from .._support.inputs import as_csr, as_data, as_tensor, is_sparse
 from .._support.memory import require_memory
 from .._support.shapes import Argument, require_one_batch, sizes
 from .._support.torch_modes import is_eager, outside_inference_mode
 from .._support.torch_private import MoveAware, version_of
 from .base import Objective
+from .checks import stored_values
 from .padding import zero_padding
 
 T = TypeVar("T")
@@ -129,11 +130,19 @@ class CachingObjective(DataObjective):
 
     def _cached(self, key: str, build: Callable[[], T]) -> T:
         stamp = [(id(t), version_of(t)) for t in self._data() if self._can_change(t)]
-        if self._cache.get("stamp") != stamp:
-            self._cache = {"stamp": stamp}
+        trained = self._trained_values()
+        is_stale = self._cache.get("stamp") != stamp
+        if is_stale or not all(map(_are_equal, trained, self._cache["trained"])):
+            self._cache = {"stamp": stamp, "trained": [values.clone() for values in trained]}
         if key not in self._cache:
             self._cache[key] = build()
         return self._cache[key]
+
+    def _trained_values(self) -> list[Tensor]:
+        """Fused optimizers, and writes through `.data`, raise no version: only values show them."""
+        if self.batched_arguments:  # it then keeps no order, and is checked only when it is built
+            return []
+        return [stored_values(t) for t in self._data() if t.requires_grad and has_values(t)]
 
     def _can_change(self, data: Tensor) -> bool:
         """Whether it may be the user's own tensor, and not our copy."""
@@ -141,3 +150,7 @@ class CachingObjective(DataObjective):
 
     def _data(self) -> list[Tensor]:
         raise NotImplementedError
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    return first.device == second.device and torch.equal(first, second)

@@ -133,9 +133,11 @@ class FirstHit(MatrixObjective):
         rows = rows_of(matrix, batch)
         if self._entries_are_chances:
             return rows, None
-        is_trained = self.matrix.requires_grad and self.matrix.is_leaf
-        if not is_eager() or (batch is not None and is_trained):
-            order = descending_order(rows)  # the whole order would not outlast this pass
+        # To keep the order of trained data, each pass has to compare all of it with a copy.
+        is_cheap_to_compare = batch is None and matrix.is_cpu and not self.batched_arguments
+        is_trained = any(tensor.requires_grad for tensor in self._data())
+        if not is_eager() or (is_trained and not is_cheap_to_compare):
+            order = descending_order(rows)
         else:
             order = rows_of(self._cached("order", lambda: descending_order(matrix)), batch)
         return rows.gather(-1, order), order

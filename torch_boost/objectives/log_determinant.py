@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._support.arrays import Array, ArrayLike, like, to_numpy, working_dtype
-from .._support.inputs import as_mask, fixed_number
+from .._support.inputs import as_mask, as_positions, fixed_number
 from .._support.labels import labels_of
 from .._support.shapes import sizes
 from .._support.torch_modes import (
@@ -41,8 +41,8 @@ class LogDeterminant(SquareObjective):
 
     Args:
         kernel: of shape (..., n, n), symmetric and positive semidefinite. A gradient costs O(n³).
-        given: the positions P of items that are already held; the value is f(S ∪ P) − f(P).
-            For a P in each problem, pass booleans of shape (..., n).
+        given: the items P that are already held, like the `indices` of `value`. The value is then
+            f(S ∪ P) − f(P). For a P in each problem, pass booleans of shape (..., n).
         mask: of shape (..., n); false for padding.
 
     >>> round(LogDeterminant([[1, 1], [1, 1]]).value([0, 1]), 4)  # log 3
@@ -118,7 +118,8 @@ class LogDeterminant(SquareObjective):
         if torch.compiler.is_dynamo_compiling() or np.ndim(given) > 1:
             given = torch.as_tensor(given, device=device)
         if not isinstance(given, Tensor) or (given.ndim < 2 and self._may_read(given)):
-            return torch.from_numpy(as_mask(given, "given", self.n)).to(device)
+            held = as_positions(given, "given", self.n, self.item_labels, "kernel.index.isin(...)")
+            return torch.from_numpy(as_mask(held, "given", self.n)).to(device)
         if given.dtype != torch.bool and given.ndim < 2:
             return (torch.arange(self.n, device=device) == given.to(device).reshape(-1, 1)).any(0)
         if given.dtype != torch.bool or sizes(given)[-1] != self.n:

@@ -21,6 +21,7 @@ from .gradients import OldGradients
 from .groups import constrained_params, is_boosted, params_of
 from .query import QueryPoint, RoundPlan
 from .roster import Member, Roster, Updates
+from .sign import warn_of_wrong_sign
 
 
 @dataclass
@@ -104,7 +105,7 @@ class ProjectedOptimizer(Checkpointing):
 
     def _check_sign(self, members: list[Member], grads: dict[Tensor, Tensor]) -> None:
         if self.run.sign_checks > 0 and grads and self.draws.monotone:
-            has_warned = gradients.warn_of_wrong_sign(members, grads)
+            has_warned = warn_of_wrong_sign(members, grads)
             self.run.sign_checks = 0 if has_warned else self.run.sign_checks - 1
 
     def _write(self, members: list[Member], proposal: Proposal, ends_round: bool = True) -> None:

@@ -9,14 +9,12 @@ from torch import Tensor
 
 from .._support import distributed
 from .._support.distributed import ProcessGroup
-from .._support.messages import warn
 from .._support.stamps import Stamp
 from .groups import Group, by_index, constrained_params, is_frozen, params_of
 from .replicas import unreduced_groups
-from .roster import Member, Roster, boosted
+from .roster import Member, Roster
 
 Gradients = dict[Tensor, Tensor]
-_BACKWARD_SIGN = 0.05  # a gradient looks backwards if it rises by less than this share of its fall
 
 
 class OldGradients:
@@ -124,24 +122,3 @@ def _refuse_non_finite(grads: dict[int, Tensor], ranks: list[ProcessGroup]) -> N
             f"the gradient of {cause}, so no step was taken. "
             "The usual source is sqrt or log at x = 0: use sqrt(x + eps)"
         )
-
-
-def warn_of_wrong_sign(members: list[Member], grads: Gradients) -> bool:
-    """A monotone utility has no negative partial derivative; noise gives only some."""
-    ascents = [
-        grads[member.param] if member.group.get("maximize") else -grads[member.param]
-        for member in boosted(members)
-        if member.param in grads
-    ]
-    dense = [ascent.to_dense() for ascent in ascents if ascent.numel()]
-    units = [g / g.abs().max() for g in dense]
-    are_backwards = [g.clamp_min(0).mean() < -_BACKWARD_SIGN * g.clamp_max(0).mean() for g in units]
-    # Stacked, so that a device is read only once.
-    if not units or not torch.stack([each.to(units[0].device) for each in are_backwards]).any():
-        return False
-    warn(
-        "the gradient says that the utility falls in nearly every coordinate, so its sign is "
-        "probably backwards: call backward() on minus the utility, or on the utility itself with "
-        "maximize=True. If the utility is not monotone, pass monotone=False"
-    )
-    return True

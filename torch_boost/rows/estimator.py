@@ -18,7 +18,6 @@ from .._support.distributed import GroupRanks, ProcessGroup
 from .._support.inputs import (
     as_mask,
     as_positions,
-    could_be_labels,
     count_rows,
     is_sparse,
     number,
@@ -456,10 +455,5 @@ def _is_default(budget: object) -> bool:
 def _read_include(include: ArrayLike, n: int, labels: Labels | None) -> Array:
     if include is None:
         return np.arange(0)
-    wanted = np.flatnonzero(as_mask(as_positions(include, "include", n, labels), "include", n))
-    if len(wanted) and could_be_labels(include, labels):
-        warn(
-            "include is read as positions, but X has other integers as its index; for those, "
-            "pass X.index.isin(...)"
-        )
-    return wanted
+    positions = as_positions(include, "include", n, labels, "X.index.isin(...)")
+    return np.flatnonzero(as_mask(positions, "include", n))

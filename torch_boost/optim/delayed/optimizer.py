@@ -84,6 +84,8 @@ class DelayedFeedback(Wrapping, Checkpointing):
         self._ledger = Ledger()
         self._wrap(optimizer)
         self._ranks = Replicas(process_group, is_known=process_group is not None)
+        if not callable(delay):
+            _warn_of_missed_horizons(self.param_groups, self.round, int(delay))
 
     def __getstate__(self) -> Saved:
         with self._lock:
@@ -315,3 +317,14 @@ class DelayedFeedback(Wrapping, Checkpointing):
 def _total(due: FeedbackSum, delivered: dict[int, FeedbackSum]) -> FeedbackSum:
     """In order of the rounds played, so that the sum does not depend on the threads' timing."""
     return sum((delivered[played] for played in sorted(delivered)), due)
+
+
+def _warn_of_missed_horizons(groups: list[Group], round: int, delay: int) -> None:
+    """Other delays are not known beforehand; `AutoBoost` warns of them at the horizon."""
+    for group in groups:
+        horizon = group.get("subset_by")
+        if horizon is not None and round <= horizon < round + delay - 1:
+            warn(
+                f"with delay={delay}, no feedback can arrive before the horizon, "
+                f"subset_by={horizon}; make that several times the delay"
+            )
