@@ -12,7 +12,6 @@ from .arrays import Array, ArrayLike
 from .messages import warn
 from .tables import column_names, holds_vectors, is_foreign, with_columns
 
-
 # The arrays of positions that we have returned, by their id, which nobody means as labels.
 _HANDED_OUT: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
