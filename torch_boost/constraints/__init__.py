@@ -1,6 +1,7 @@
 """Convex sets that can be projected onto and maximized over."""
 
 from .._support.pickling import publish as _publish
+from . import intersection as _intersection  # noqa: F401  # gives the sets their &
 from .base import Constraint, ProjectionError
 from .box import Box
 from .budget import Budget

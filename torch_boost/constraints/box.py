@@ -30,8 +30,8 @@ class Box(LinearConstraint, OnDevice):
     def __init__(
         self, lower: ArrayLike = 0, upper: ArrayLike = 1, *, backend: str = "auto"
     ) -> None:
-        self._lower, self._upper = read_bounds(lower, upper)
         self._labels = first_labels(labels_of(lower), labels_of(upper))
+        self._lower, self._upper = read_bounds(lower, upper, self._labels)
         for name, bound in (("lower", self._lower), ("upper", self._upper)):
             refuse(np.isinf(bound), name, "an infinite value", ", so the set is unbounded")
         super().__init__(self._lower.size if self._lower.ndim else None, {}, backend)
@@ -92,4 +92,6 @@ class Box(LinearConstraint, OnDevice):
         return np.clip(np.zeros(n), self._lower, self._upper)
 
     def _reordered(self, order: Array) -> dict[str, object]:
+        if self.dimension is None:
+            return {}
         return {"_lower": self._lower[order], "_upper": self._upper[order]}

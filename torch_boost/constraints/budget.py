@@ -4,7 +4,7 @@ import numpy as np
 
 from .._support.arrays import ArrayLike
 from .._support.inputs import as_array, as_data, refuse
-from .._support.labels import aligned, first_labels, labels_of
+from .._support.labels import first_labels, labels_of
 from .._support.precision import precision_of
 from .._support.torch_modes import built_outside_graphs
 from .disjoint import DisjointBudgets
@@ -13,15 +13,18 @@ from .linear import read_bounds
 
 
 class Budget(DisjointBudgets):
-    """The set 0 ≤ x ≤ upper with Σ weights·x ≤ total.
+    """The set lower ≤ x ≤ upper with Σ weights·x ≤ total.
 
-    The projection is clip(y − τ·weights, 0, upper), for the shift τ that meets the budget.
+    The projection is clip(y − τ·weights, lower, upper), for the shift τ that meets the budget.
 
     Args:
         total: the budget; a tensor that requires grad receives gradients.
         weights: the non-negative cost of each coordinate; 1 by default. An infinite cost keeps its
             coordinate at 0.
-        upper: a number, one for each coordinate, or None for no bound.
+        lower: a finite number, or one for each coordinate. It binds x, but not an optimizer's query
+            points, which are shrunk towards 0. So f must be defined below it too.
+        upper: a number, one for each coordinate, or None for no bound. The default suits items;
+            for amounts, such as money, pass None or the ceilings.
         equal: spend the budget exactly. `Budget(1, equal=True)` is the simplex.
         backend: "auto" finds τ by Newton's method; "cvxpylayers" solves the general QP.
 
@@ -35,25 +38,27 @@ class Budget(DisjointBudgets):
         total: ArrayLike,
         *,
         weights: ArrayLike = None,
+        lower: ArrayLike = 0,
         upper: ArrayLike = 1,
         equal: bool = False,
         backend: str = "auto",
     ) -> None:
         self._precision = precision_of(weights), precision_of(total)
-        self._labels = first_labels(labels_of(weights), labels_of(upper))
+        self._labels = first_labels(labels_of(weights), labels_of(upper), labels_of(lower))
         total = as_data(total, "total")
         if total.numel() != 1:
             raise ValueError(
                 f"total must be one number, got shape {tuple(total.shape)}; "
                 "for a budget per row, call project(y, total=...)"
             )
-        _, upper = read_bounds(0, aligned(upper, self._labels, "upper"))
+        lower, upper = read_bounds(lower, upper, self._labels)
+        refuse(np.isinf(lower), "lower", "no finite value", "; a Polytope takes lower=None")
         size = upper.size if upper.ndim else None
         if weights is not None:
             weights = as_array(weights, "weights", infinite=True)
             if weights.ndim != 1 or size not in (None, weights.size):
                 raise ValueError(
-                    "weights must be a vector, as long as upper if that is one; "
+                    "weights must be a vector, as long as lower and upper if they are; "
                     f"got shapes {weights.shape} and {upper.shape}"
                 )
             refuse(weights < 0, "weights", "a negative value", "; use a Polytope for mixed signs")
@@ -62,9 +67,17 @@ class Budget(DisjointBudgets):
             size = weights.size
             excluded = np.isinf(weights)
             if excluded.any():
-                weights, upper = np.where(excluded, 0, weights), np.where(excluded, 0, upper)
-        bounds = upper if upper.ndim else float(upper)
-        groups = Groups(count=1, labels=None, weights=weights, upper=bounds, equal=bool(equal))
+                is_needed = excluded & ((lower > 0) | (upper < 0))
+                refuse(is_needed, "weights", "an infinite cost", ", where the bounds exclude 0")
+                weights, lower, upper = (np.where(excluded, 0, v) for v in (weights, lower, upper))
+        groups = Groups(
+            count=1,
+            labels=None,
+            weights=weights,
+            upper=upper if upper.ndim else float(upper),
+            equal=bool(equal),
+            lower=lower if lower.ndim else float(lower),
+        )
         super().__init__(groups, size, {"total": total}, backend)
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from .._legacy import set_attributes
 from .._support.arrays import Array, ArrayLike, is_half, like, to_numpy, working_dtype
 from .._support.inputs import as_data, number, refuse, require_finite
-from .._support.labels import labels_of
+from .._support.labels import Labels, labels_of, matching_order
 from .._support.shapes import Sizes, sizes
 from .._support.torch_modes import eager_only, is_eager, outside_inference_mode, require_eager
 from .._support.torch_private import untraced
@@ -45,6 +45,9 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     """
 
     _knows_its_box = True
+    _labels: Labels | None = None
+    # `intersection.py` fills this in, as its classes are built on this one.
+    intersect: ClassVar[Callable[["BuiltIn", Constraint], "BuiltIn"]]
 
     def __init__(self, dimension: int | None, data: dict[str, ArrayLike], backend: str) -> None:
         if backend not in ("auto", "cvxpylayers"):
@@ -56,7 +59,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             self.right_sides[name] = side if side.requires_grad else side.cpu().double().clone()
         self.is_learnable = any(side.requires_grad for side in self.right_sides.values())
         self._cache: dict[Hashable, Any] = {}
-        self._fixed_rhs = self._stack_rhs(torch.Size(), {})
+        self._fixed_rhs = self.stack_rhs(torch.Size(), {})
         if self.is_learnable:  # a trace would keep a needless detach, and lose an input's gradient
             self._fixed_rhs = self._fixed_rhs.detach()
         self._renew_constants()
@@ -91,7 +94,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     def _project(self, y: Tensor, duals: Duals, data: dict[str, ArrayLike]) -> tuple[Tensor, Duals]:
         shape, rhs = y.shape, self._fixed_rhs
         if data or self.is_learnable:
-            rhs = self._stack_rhs(shape[:-1], data)
+            rhs = self.stack_rhs(shape[:-1], data)
             self._check_rhs(to_numpy(rhs), shape[-1])
         if y.numel() == 0:
             return y.clone(), duals
@@ -145,6 +148,40 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
             return False
         return all(self.violation(row, rhs, eps) <= atol for row in rows)
 
+    @property
+    def item_labels(self) -> Labels | None:
+        """The coordinates' names, where pandas arguments or dicts gave some."""
+        return self._labels
+
+    def aligned_to(self, labels: Labels | None) -> Self:
+        order = matching_order(self._labels, labels, "constraint")
+        return self if order is None else self.in_order(order)
+
+    def in_order(self, order: Array) -> Self:
+        """The set whose coordinate j is this one's coordinate `order[j]`."""
+        labels = self._labels and Labels(self._labels.values[order])
+        # As `copy.copy` would, but with the new order in place when the constants are built.
+        reordered = type(self).__new__(type(self))
+        reordered.__setstate__({**self.__getstate__(), **self._reordered(order), "_labels": labels})
+        return reordered
+
+    def __and__(self, other: object) -> "BuiltIn":
+        """The points that are in both sets.
+
+        Labelled sets are aligned, in the first one's order. Limits that require grad are shared.
+
+        >>> import torch_boost as tb
+        >>> one_of_each = tb.Partition([0, 0, 1, 1], 1, equal=True)
+        >>> bits = one_of_each & tb.Budget(12, weights=[4, 8, 4, 8])
+        >>> tb.select(tb.Modular([1, 2, 1, 5]), bits).indices
+        array([0, 3])
+        """
+        if not isinstance(other, Constraint):
+            return NotImplemented
+        return BuiltIn.intersect(self, other)
+
+    __rand__ = __and__  # so that a user's set on the left is refused in the same words
+
     def cvxpy_constraints(self, x: Expression) -> Statement:
         return self.statement(x, self.rhs())
 
@@ -153,7 +190,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
 
     def rhs(self) -> Array:
         """The current right-hand sides."""
-        rhs = self._stack_rhs(torch.Size(), {}) if self.is_learnable else self._fixed_rhs
+        rhs = self.stack_rhs(torch.Size(), {}) if self.is_learnable else self._fixed_rhs
         return rhs.detach().numpy()[0]
 
     @abstractmethod
@@ -183,6 +220,10 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     def _in_order_of(self, points: ArrayLike) -> Constraint:
         """The set to ask about labelled points, so that the answer is in their order."""
         return self if isinstance(points, Tensor) else self.aligned_to(labels_of(points, -1))
+
+    @abstractmethod
+    def _reordered(self, order: Array) -> dict[str, object]:
+        """The attributes that change when the coordinates are taken in this order."""
 
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
         """Project rows by a specialised routine; None hands them to the QP."""
@@ -235,7 +276,7 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         cp.Problem(cp.Minimize(cp.norm_inf(x)), self.cvxpy_constraints(x)).solve(cp.CLARABEL)
         return to_numpy(self.project(x.value))
 
-    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
+    def stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
         """All right-hand sides side by side: one row, or with `overrides` one for each point."""
         self._check_names(overrides)
         overrides = self._in_own_order(overrides)

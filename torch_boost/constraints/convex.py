@@ -37,6 +37,8 @@ class ConvexSet(BuiltIn):
     array([0.6, 0.8])
     """
 
+    _places: Array | None = None  # where x has each entry of the user's own vector, if reordered
+
     @built_outside_graphs
     def __init__(
         self,
@@ -48,20 +50,20 @@ class ConvexSet(BuiltIn):
     ) -> None:
         if not callable(constraints):
             raise TypeError("constraints must be a function from x to a list of cvxpy constraints")
-        self._n = integer(n, "n")
+        size = integer(n, "n")
         self._constraints = Portable(constraints)
-        super().__init__(self._n, data or {}, backend)
-        self.bounding_box(self._n)  # refuses an empty or unbounded set
+        super().__init__(size, data or {}, backend)
+        self.bounding_box(size)  # refuses an empty or unbounded set
 
     def __repr__(self) -> str:
-        return f"ConvexSet(n={self._n})"
+        return f"ConvexSet(n={self.dimension})"
 
     def statement(self, x: Expression, rhs: "Expression | Array") -> Statement:
         import cvxpy as cp
 
         data = self._named(rhs)
         try:
-            stated = self._constraints(x, **data)
+            stated = self._constraints(x if self._places is None else x[self._places], **data)
         except Exception as error:
             if isinstance(rhs, np.ndarray) or not data:
                 raise
@@ -89,38 +91,41 @@ class ConvexSet(BuiltIn):
                 data[name] = cp.reshape(piece, shape, "C")
         return data
 
-    def _program(self) -> ConicProgram:
-        return self._cached(
-            "program", lambda: ConicProgram(self.statement, self._n, self._fixed_rhs.shape[1])
-        )
+    def _reordered(self, order: Array) -> dict[str, object]:
+        places = np.argsort(order)
+        return {"_places": places if self._places is None else places[self._places]}
+
+    def _program(self, n: int) -> ConicProgram:
+        width = self._fixed_rhs.shape[1]
+        return self._cached("program", lambda: ConicProgram(self.statement, n, width))
 
     def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
-        return self._program().maximize(g, self.rhs() if rhs is None else rhs)
+        return self._program(len(g)).maximize(g, self.rhs() if rhs is None else rhs)
 
     def support_bound(self, g: Array) -> float:
         best = self.maximizer(g)
         return float(g @ best + _BOUND_MARGIN * np.abs(g).max() * (1 + np.abs(best).sum()))
 
     def violation(self, x: Array, rhs: Array, eps: float) -> float:
-        return self._program().violation(x, rhs, eps)
+        return self._program(len(x)).violation(x, rhs, eps)
 
     def total_violation(self, x: Array) -> float:
-        return self._program().total_violation(x, self.rhs())
+        return self._program(len(x)).total_violation(x, self.rhs())
 
     def polish(self, x: Array, rhs: Array, masked: Array) -> Array:
         # Utilities such as sqrt(x) are undefined even 1e-12 outside a stated bound.
-        return np.clip(x, *self._program().stated_bounds(rhs))
+        return np.clip(x, *self._program(len(x)).stated_bounds(rhs))
 
     def bounding_box(self, n: int) -> tuple[Array, Array]:
-        return self._derived("bounds", self._find_bounds)
+        return self._derived("bounds", lambda: self._find_bounds(n))
 
-    def _find_bounds(self) -> tuple[Array, Array]:
+    def _find_bounds(self, n: int) -> tuple[Array, Array]:
         rhs = self.rhs()
-        self.maximizer(np.zeros(self._n))  # refuses an empty set
-        lower, upper = (bound.copy() for bound in self._program().stated_bounds(rhs))
+        self.maximizer(np.zeros(n))  # refuses an empty set
+        lower, upper = (bound.copy() for bound in self._program(n).stated_bounds(rhs))
         self._solve_for_missing(lower, -1)
         self._solve_for_missing(upper, 1)
-        reach = self.support_bound(np.ones(self._n)) - lower.sum()
+        reach = self.support_bound(np.ones(n)) - lower.sum()
         return lower, np.clip(upper, lower, lower + max(reach, 0))
 
 

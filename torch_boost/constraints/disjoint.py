@@ -31,12 +31,13 @@ class _Constants(NamedTuple):
 
     labels: Tensor
     weights: Tensor
+    lower: Tensor | None
     upper: Tensor
     handle: Handle
 
 
 class DisjointBudgets(LinearConstraint, OnDevice):
-    """0 ≤ x ≤ upper, and Σ weights·x within each group's limit."""
+    """lower ≤ x ≤ upper, and Σ weights·x within each group's limit."""
 
     _precision = LinearForm.precision
     _constants: _Constants
@@ -64,11 +65,13 @@ class DisjointBudgets(LinearConstraint, OnDevice):
 
     def check_size(self, n: int, name: str) -> None:
         super().check_size(n, name)
-        if self._groups.equal and is_eager():
+        if (self._groups.equal or self._groups.has_lower) and is_eager():
             self._cached(("fits", n), lambda: self._check_rhs(self.rhs()[None], n))
 
     def _check_rhs(self, rhs: Array, n: int | None) -> None:
-        if (rhs < 0).any():
+        if self._groups.has_lower:
+            self._check_least_spend(rhs, n)
+        elif (rhs < 0).any():
             row, group = first_true(rhs < 0)
             raise ValueError(
                 f"{self._name_limit(group)} is negative ({rhs[row, group]:g}), so the set is empty"
@@ -84,7 +87,20 @@ class DisjointBudgets(LinearConstraint, OnDevice):
                 f"equal=True, but its entries can sum to at most {room[group]:g}"
             )
 
+    def _check_least_spend(self, rhs: Array, n: int | None) -> None:
+        if n is None:
+            return
+        least = self._groups.least_spend(n)
+        is_too_low = rhs < least - _SUM_ERROR * abs(least)
+        if is_too_low.any():
+            row, group = first_true(is_too_low)
+            raise ValueError(
+                f"the set is empty: {self._name_limit(group)} is {rhs[row, group]:.10g}, but the "
+                f"lower bounds alone spend {least[group]:.10g}"
+            )
+
     def _check_mask(self, masked: Array, rhs: Array) -> None:
+        super()._check_mask(masked, rhs)
         if not self._groups.equal:
             return
         room = np.array([self._room(row) for row in masked])
@@ -106,13 +122,13 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         count = self._groups.count
         matrix = sp.csc_array((weights, labels, np.arange(n + 1)), shape=(count, n)).tocsr()
         equal = np.full(count, self._groups.equal)
-        return LinearForm(matrix, equal, np.zeros(n), upper, self._precision)
+        return LinearForm(matrix, equal, np.full(n, self._groups.lower), upper, self._precision)
 
     def bounding_box(self, n: int) -> tuple[Array, Array]:
         labels, weights, upper = self._groups.arrays(n)
-        limits = self.rhs()[labels]
-        affordable = np.divide(limits, weights, out=np.full(n, np.inf), where=weights > 0)
-        return np.zeros(n), np.minimum(upper, affordable)
+        lower, left = np.full(n, self._groups.lower), self.rhs() - self._groups.least_spend(n)
+        affordable = np.divide(left[labels], weights, out=np.full(n, np.inf), where=weights > 0)
+        return lower, np.minimum(upper, lower + affordable.clip(0))
 
     def even_share(self, n: int) -> float:
         if self._groups.weights is None:
@@ -126,7 +142,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         return Spending.of(box, self._groups.weights, self._groups.labels, rows)
 
     def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
-        if y.is_cpu:
+        # The kernels would put a masked entry at its lower bound, and not at 0.
+        if y.is_cpu and not (self._groups.has_lower and y.isneginf().any()):
             return project_groups(self._groups, y, rhs, warm)
         return self._exact_on_device(y, rhs, warm)
 
@@ -143,6 +160,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         return _Constants(
             labels=as_torch(np.asarray(labels)),
             weights=as_torch(np.asarray(weights)),
+            lower=as_torch(np.asarray(groups.lower)) if groups.has_lower else None,
             upper=as_torch(np.asarray(groups.upper)),
             handle=Handle(self),
         )
@@ -154,7 +172,12 @@ class DisjointBudgets(LinearConstraint, OnDevice):
             upper=like(self._constants.upper, y),
             limits=like(limits, y),
             equal=self._groups.equal,
+            lower=self._lower_like(y),
         )
+
+    def _lower_like(self, y: Tensor) -> Tensor | None:
+        lower = self._constants.lower
+        return None if lower is None else like(lower, y)
 
     def _project_by_formula(self, y: Tensor, data: dict[str, ArrayLike]) -> Tensor:
         side, limits = None, self._fixed_rhs[0]
@@ -189,6 +212,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         return budgets_device.fill(g, self._layout_like(g))
 
     def whole_items_on_device(self, vertex: Tensor, preference: Tensor) -> tuple[Tensor, bool]:
+        if self._groups.has_lower:  # which may force items in, or rule out every subset
+            return vertex, False
         layout = self._layout_like(vertex)
         subsets = budgets_device.whole_items(vertex, preference, layout)
         return subsets, not layout.equal or bool(budgets_device.is_spent(subsets, layout))
@@ -201,7 +226,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
             rhs = self.rhs()[None]
             self._check_rhs(rhs, y.shape[1])
             limits = like(torch.from_numpy(rhs), y)
-            return budgets_device.Layout(*self._groups.tensors(y), limits, self._groups.equal)
+            groups, lower = self._groups, self._lower_like(y)
+            return budgets_device.Layout(*groups.tensors(y), limits, groups.equal, lower)
 
         return self._derived(("layout", y.device, y.dtype, y.shape[1]), build)
 
@@ -219,16 +245,20 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         if self._groups.weights is None:  # the point nearest to 0 is level within each group
             return to_numpy(self.project(np.zeros(n)))
         _, weights, upper = self._groups.arrays(n)
-        _, reachable = self.bounding_box(n)
-        low, high = 0.0, reachable.max()
+        lower, reachable = self.bounding_box(n)
+        nearest = np.clip(0, lower, upper)
+        if not self._groups.equal and weights @ nearest <= self.rhs()[0]:
+            return nearest
+        low, high = lower.min(), reachable.max()
         for _ in range(_HALVINGS):
             level = (low + high) / 2
-            enough = weights @ np.minimum(upper, level) >= self.rhs()[0]
+            enough = weights @ np.clip(level, lower, upper) >= self.rhs()[0]
             low, high = (low, level) if enough else (level, high)
-        return np.where(weights > 0, np.minimum(upper, high), 0)
+        return np.where(weights > 0, np.clip(high, lower, upper), nearest)
 
     def _reordered(self, order: Array) -> dict[str, object]:
-        fields = {name: getattr(self._groups, name) for name in ("labels", "weights", "upper")}
+        names = "labels", "weights", "lower", "upper"
+        fields = {name: getattr(self._groups, name) for name in names}
         moved = {name: values[order] for name, values in fields.items() if np.ndim(values)}
         return {"_groups": replace(self._groups, **moved)}
 
@@ -246,5 +276,5 @@ _project_by_kernel.register_fake(lambda y, side, key: y.new_empty(y.shape))
 
 def _first_unfillable(limits: Array, room: Array) -> tuple[int, ...] | None:
     """The row and group of the first limit that is more than its entries can sum to, if any."""
-    is_too_high = limits > room * (1 + _SUM_ERROR)
+    is_too_high = limits > room * (1 + _SUM_ERROR * np.sign(room))
     return first_true(is_too_high) if is_too_high.any() else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.arrays import Array, ArrayLike
 from .._support.inputs import as_array, refuse
-from .._support.labels import Labels, aligned, labels_of, matching_order
+from .._support.labels import Labels, aligned
 from .._support.precision import DOUBLE, rounding_error
 from .builtin import BuiltIn
 from .form import LinearForm, least_squares
@@ -18,9 +18,9 @@ _LONGEST_POLISH = 1e3  # times that distance; a longer move would be more than a
 _POLISHES = 2  # the first may push entries onto their bounds
 
 
-def read_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
+def read_bounds(lower: ArrayLike, upper: ArrayLike, labels: Labels | None) -> tuple[Array, Array]:
     """Return the bounds as arrays of one shape, () or (n,). None is no bound."""
-    upper = aligned(upper, labels_of(lower), "upper")
+    lower, upper = aligned(lower, labels, "lower"), aligned(upper, labels, "upper")
     low = as_array(-np.inf if lower is None else lower, "lower", infinite=True)
     high = as_array(np.inf if upper is None else upper, "upper", infinite=True)
     if max(low.ndim, high.ndim) > 1 or (low.ndim == high.ndim and low.shape != high.shape):
@@ -29,31 +29,17 @@ def read_bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
             f"got shapes {low.shape} and {high.shape}"
         )
     crossed = (low > high) | (low == np.inf) | (high == -np.inf)
-    refuse(crossed, "upper", "a value below lower", ", so the set is empty")
+    default = "; upper is 1 by default, and None is no bound" if (high == 1).all() else ""
+    refuse(crossed, "upper", "a value below lower", f", so the set is empty{default}")
     return low + np.zeros(crossed.shape), high + np.zeros(crossed.shape)
 
 
 class LinearConstraint(BuiltIn, Linear):
-    _labels: Labels | None = None  # of the coordinates, where pandas arguments gave some
-
     def linear_system(self, n: int) -> tuple[LinearForm, Array]:
         return self._form(n), self.rhs()
 
-    def aligned_to(self, labels: Labels | None) -> "LinearConstraint":
-        order = matching_order(self._labels, labels, "constraint")
-        if order is None:
-            return self
-        # As `copy.copy` would, but with the new order in place when the constants are built.
-        reordered = type(self).__new__(type(self))
-        reordered.__setstate__({**self.__getstate__(), **self._reordered(order), "_labels": labels})
-        return reordered
-
     @abstractmethod
     def _build_form(self, n: int) -> LinearForm: ...
-
-    @abstractmethod
-    def _reordered(self, order: Array) -> dict[str, object]:
-        """The attributes that change when the coordinates are taken in this order."""
 
     def _form(self, n: int) -> LinearForm:
         return self._cached(("form", n), lambda: self._build_form(n))

@@ -71,8 +71,8 @@ class Partition(DisjointBudgets):
             return data
         return {"limits": aligned(limits, Labels.of_keys(self._names), "limits", axis=-1)}
 
-    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
-        return super()._stack_rhs(batch, overrides).expand(-1, len(self._names)).contiguous()
+    def stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
+        return super().stack_rhs(batch, overrides).expand(-1, len(self._names)).contiguous()
 
     def _by_name(self, limits: ArrayLike) -> list[ArrayLike]:
         found = {plain_label(name): limit for name, limit in limits.items()}

@@ -8,17 +8,14 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, Matrix, to_numpy
+from .._support.arrays import Array, ArrayLike, Matrix
 from .._support.inputs import as_data, as_matrix, refuse
 from .._support.labels import Labels, aligned, first_labels, labels_of
 from .._support.precision import precision_of
 from .._support.torch_modes import built_outside_graphs
-from .base import ProjectionError
-from .exact.polytope import PolytopeProjector
 from .form import LinearForm
-from .interfaces import Duals
-from .linear import LinearConstraint, read_bounds
-from .lp import LinearProgram
+from .linear import read_bounds
+from .solved import SolvedRows
 
 
 class _Rows(NamedTuple):
@@ -29,7 +26,7 @@ class _Rows(NamedTuple):
     are_equalities: bool
 
 
-class Polytope(LinearConstraint):
+class Polytope(SolvedRows):
     """The set lower ≤ x ≤ upper with A·x ≤ b and A_eq·x = b_eq.
 
     Args:
@@ -68,9 +65,7 @@ class Polytope(LinearConstraint):
             blocks["b_eq"] = self._read_rows(A_eq, b_eq, are_equalities=True)
         if not blocks:
             raise ValueError("A or A_eq is needed; use a Box for bounds alone")
-        lower, upper = read_bounds(
-            aligned(lower, self._labels, "lower"), aligned(upper, self._labels, "upper")
-        )
+        lower, upper = read_bounds(lower, upper, self._labels)
         precision = max(map(precision_of, (A, A_eq))), max(map(precision_of, (b, b_eq)))
         self._linear = _stacked([*blocks.values()], lower, upper, precision)
         self._limit_index = _limit_index([*blocks.values()])
@@ -106,54 +101,11 @@ class Polytope(LinearConstraint):
             for name, side in data.items()
         }
 
-    def _stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
-        return super()._stack_rhs(batch, overrides)[:, self._limit_index]
+    def stack_rhs(self, batch: torch.Size, overrides: dict[str, ArrayLike]) -> Tensor:
+        return super().stack_rhs(batch, overrides)[:, self._limit_index]
 
     def _build_form(self, n: int) -> LinearForm:
         return self._linear
-
-    def _program(self) -> LinearProgram:
-        return self._cached("warm", lambda: LinearProgram(self._linear, self.rhs()))
-
-    def _projector(self) -> PolytopeProjector:
-        return self._cached("exact", lambda: PolytopeProjector(self._linear, self._fixed_rhs))
-
-    def _exact(self, y: Tensor, rhs: Tensor, warm: Duals) -> tuple[Tensor, Duals] | None:
-        return self._projector()(y, rhs, warm)
-
-    def normal_squares(self, g: Tensor, duals: Duals) -> Array:
-        squares = np.zeros((len(g), 2))
-        for index, row in enumerate(to_numpy(g)):
-            squares[index, 0] = (row * row).sum()
-            if duals is not None and duals.shape == (len(g), len(self._linear.equal)):
-                normal = self._projector().newton.rows.combine(duals[index])
-                squares[index, 1] = (normal * row).sum() ** 2 / ((normal * normal).sum() or 1)
-        return squares
-
-    def maximizer(self, g: Array, rhs: Array | None = None) -> Array:
-        rhs = self.rhs() if rhs is None else rhs
-        x = self._program().maximize(g, rhs).x
-        if self._linear.is_uneven and not self._linear.holds(x, rhs):
-            raise ProjectionError("HiGHS left the set, whose numbers span too many magnitudes")
-        return x
-
-    def support_bound(self, g: Array) -> float:
-        # Weak duality holds for any multipliers, so the solver's tolerance cannot falsify this.
-        rhs = self.rhs()
-        duals = self._program().maximize(g, rhs).duals
-        reduced = g - self._linear.matrix.T @ duals
-        lower, upper = self.bounding_box(self._n)
-        return float(duals @ rhs + np.maximum(reduced * lower, reduced * upper).sum())
-
-    def bounding_box(self, n: int) -> tuple[Array, Array]:
-        return self._derived("bounds", self._find_bounds)
-
-    def _find_bounds(self) -> tuple[Array, Array]:
-        lower = self._linear.lower.copy()
-        self._solve_for_missing(lower, -1)
-        upper = self._linear.implied_upper(self.rhs(), lower)
-        self._solve_for_missing(upper, 1)
-        return lower, upper
 
     def _reordered(self, order: Array) -> dict[str, object]:
         old = self._linear

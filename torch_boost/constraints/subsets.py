@@ -20,6 +20,7 @@ _STATED_SLACK, _SOLVED_SLACK = 1e-9, 1e-6  # in a bound on an item: as stated, o
 # The integer program only has to find a feasible subset. Its own tolerance may admit one that ours
 # does not, so a second try has a margin.
 _MILP_SECONDS, _MILP_GAP = 30, 0.5
+_BEST_GAP = 1e-3  # where the value matters too
 _MILP_MARGIN = 2e-6
 _MILP_INFEASIBLE = 2  # SciPy's status
 _POLL_SECONDS = 0.1
@@ -144,18 +145,34 @@ class FeasibleSubsets:
             return float(np.maximum(self.loads(subset) - self.limits, 0).sum())
         return self.constraint.total_violation(subset.astype(np.float64))
 
-    def solve_for_feasible(self, preference: Array, gap: float = _MILP_GAP) -> Array:
+    @property
+    def rows_overlap(self) -> bool:
+        return self.is_linear and self.groups is None
+
+    @property
+    def is_tangled(self) -> bool:
+        """An equality shares items with other rows, so that few single moves stay feasible."""
+        return self.rows_overlap and len(self.limits) > self._upper_rows
+
+    def solve_for_best(self, scores: Array, seconds: float = _MILP_SECONDS) -> Array:
+        """By integer programming, a subset whose sum of `scores` is about the largest."""
+        return self.solve_for_feasible(scores, _BEST_GAP, min(seconds, _MILP_SECONDS))
+
+    def solve_for_feasible(
+        self, preference: Array, gap: float = _MILP_GAP, seconds: float = _MILP_SECONDS
+    ) -> Array:
         """Find a feasible subset by integer programming, where repair has failed to."""
+        options = {"time_limit": seconds, "mip_rel_gap": gap}
         if self.is_linear:
             for margin in (0.0, _MILP_MARGIN):
-                found = _interruptible(partial(self._integer_program, preference, margin, gap))
+                found = _interruptible(partial(self._integer_program, preference, margin, options))
                 if found.x is not None and self.violation(found.x.round() == 1) == 0:
                     return found.x.round() == 1
                 if found.status == _MILP_INFEASIBLE and not margin:
                     raise ValueError(_NONE_FEASIBLE)
         raise ValueError("no subset that satisfies the constraint was found; there may be none")
 
-    def _integer_program(self, preference: Array, margin: float, gap: float) -> Any:
+    def _integer_program(self, preference: Array, margin: float, options: dict[str, float]) -> Any:
         """SciPy's result."""
         from scipy.optimize import Bounds, milp
 
@@ -169,7 +186,7 @@ class FeasibleSubsets:
                 -np.inf,
                 self.limits - margin,
             ),
-            options={"time_limit": _MILP_SECONDS, "mip_rel_gap": gap},
+            options=options,
         )
 
 

@@ -158,6 +158,25 @@ class Pipeline:
         self.search.exchange(work)
         self._verify()
 
+    def start_from_integer_program(self) -> None:
+        """Where exchanges are hemmed in: the best subset for the present marginals.
+
+        For a linear objective that is the optimum.
+        """
+        search, problem = self.search, self.problem
+        is_linear = self.table is not None and not len(self.table.weights)
+        if not (problem.is_tangled or (is_linear and problem.rows_overlap)):
+            return
+        search.working.move_to(search.best)
+        marginals = np.asarray(search.working.state.gains(np.arange(problem.n)), np.float64)
+        try:
+            subset = problem.solve_for_best(marginals, max(self.deadline - time.monotonic(), 0))
+        except ValueError:  # it ran out of time
+            return
+        if search.complete(subset):
+            search.exchange(_POLISH_SHARE * self.work)
+            self._verify()
+
     def start_from_dual(self) -> None:
         """Alternate subgradient steps with exchanges from their rounded average."""
         search, state = self.search, self.search.working.state
@@ -335,6 +354,7 @@ class Pipeline:
 
 STAGES = (
     Pipeline.exchange,
+    Pipeline.start_from_integer_program,
     Pipeline.start_from_dual,
     Pipeline.bound_by_relaxation,
     Pipeline.explore,

@@ -56,8 +56,8 @@ def constraint_of(
         )
     if were_costs_given and type(keep) is Budget and keep.dimension is None:  # it has no weights
         form, _ = keep.linear_system(1)
-        settings = {"upper": form.upper[0], "equal": form.equal[0], "backend": keep.backend}
-        return Budget(keep.right_sides["total"], weights=costs, **settings)
+        settings = {"lower": form.lower[0], "upper": form.upper[0], "equal": form.equal[0]}
+        return Budget(keep.right_sides["total"], weights=costs, backend=keep.backend, **settings)
     return keep
 
 

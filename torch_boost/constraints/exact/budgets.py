@@ -1,6 +1,6 @@
 """Disjoint budgets on the CPU: their layout, and the compiled projection with its gradient."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.arrays import Array, like
+from ..._support.arrays import Array, as_torch, like
 from ..._support.indexing import sum_by_label
 from . import budgets_cpu
 
@@ -23,13 +23,30 @@ class Coordinates(NamedTuple):
 
 @dataclass
 class Groups:
-    """The layout of the budgets. No labels means one group, and no weights means all 1."""
+    """The layout of the budgets. No labels means one group, and no weights means all 1.
+
+    The kernels know only a lower bound of 0. With another, they work on x − lower.
+    """
 
     count: int
     labels: Array | None
     weights: Array | None
     upper: Array | float
     equal: bool
+    lower: Array | float = 0.0
+
+    @cached_property
+    def has_lower(self) -> bool:
+        return bool(np.any(self.lower))
+
+    @cached_property
+    def above_lower(self) -> "Groups":
+        """The layout of x − lower."""
+        return replace(self, upper=self.upper - self.lower, lower=0.0)
+
+    def least_spend(self, n: int) -> Array:
+        """What each group spends at the lower bounds."""
+        return self.sum(np.full(n, self.lower) * (1 if self.weights is None else self.weights))
 
     @property
     def is_uniform(self) -> bool:
@@ -63,6 +80,9 @@ class Groups:
 
         A plain count has a closed form, which spares most programs the compiling of a kernel.
         """
+        if self.has_lower:
+            above = self.above_lower.fill(g, (limits - self.least_spend(len(g))).clip(0))
+            return np.where(above < self.above_lower.upper, self.lower + above, self.upper)
         x = np.zeros(len(g))
         if self.labels is None and self.is_uniform:
             most = np.minimum(self.upper, limits)  # finite, even with no upper bound
@@ -101,6 +121,8 @@ def project_groups(
     groups: Groups, y: Tensor, limits: Tensor, warm: Array | None
 ) -> tuple[Tensor, Array] | None:
     """Return the projected rows and each group's shift, or None if a row has no answer."""
+    if groups.has_lower:
+        return _project_above_lower(groups, y, limits, warm)
     n = y.shape[-1]
     shape = (y.numel() // n, groups.count)
     shifts = warm.copy() if warm is not None and warm.shape == shape else np.full(shape, np.nan)
@@ -112,6 +134,19 @@ def project_groups(
         limits = like(limits, y).expand(shape)
         x = _Differentiate.apply(y.reshape(-1, n), limits, x.reshape(-1, n), tight, groups)
     return x, shifts
+
+
+def _project_above_lower(
+    groups: Groups, y: Tensor, limits: Tensor, warm: Array | None
+) -> tuple[Tensor, Array] | None:
+    """In float64, so that a float32 answer is rounded only once."""
+    lower, upper = (as_torch(np.asarray(bound)) for bound in (groups.lower, groups.upper))
+    left = (limits - torch.from_numpy(groups.least_spend(y.shape[-1]))).clamp_min(0)
+    found = project_groups(groups.above_lower, y.double() - lower, left, warm)
+    if found is None:
+        return None
+    above, shifts = found
+    return torch.where(above < upper - lower, lower + above, upper).to(y.dtype), shifts
 
 
 def _solve(groups: Groups, y: Tensor, limits: Tensor, shifts: Array) -> Tensor | None:

@@ -21,13 +21,26 @@ _VERTEX_ROUNDINGS = 4  # of a limit; a group that holds less off its bounds is a
 
 
 class Layout(NamedTuple):
-    """Each coordinate's group, cost and upper bound, and the groups' limits for each row."""
+    """Each coordinate's group, cost and bounds, and the groups' limits for each row.
+
+    A `lower` of None is 0. With another, each routine works on x − lower.
+    """
 
     labels: Tensor
     weights: Tensor
     upper: Tensor
     limits: Tensor
     equal: bool
+    lower: Tensor | None = None
+
+    def above(self, lower: Tensor) -> "Layout":
+        """The layout of x − lower."""
+        left = (self.limits - self.sums(self.weights * lower)).clamp_min(0)
+        return self._replace(upper=self.upper - lower, limits=left, lower=None)
+
+    def raised(self, above: Tensor, lower: Tensor) -> Tensor:
+        """x, from x − lower. It meets its upper bounds exactly."""
+        return torch.where(above >= self.upper - lower, self.upper, lower + above)
 
     def sums(self, values: Tensor) -> Tensor:
         count = sizes(self.limits)[-1]
@@ -45,12 +58,15 @@ class Layout(NamedTuple):
 
 
 def project(y: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
-    """Return clip(y − τ·weights, 0, upper) and τ, the shift that meets each group's limit.
+    """Return clip(y − τ·weights, lower, upper) and τ, the shift that meets each group's limit.
 
     τ is found a bit at a time, first its exponent and then its digits. That leaves two neighbouring
     shifts, and the answer lies on the line between their points.
     """
-    weights = layout.weights
+    lower, weights = layout.lower, layout.weights
+    if lower is not None:
+        above, shifts = project(y - lower, layout.above(lower))
+        return layout.raised(above, lower), shifts
     caps = layout._replace(limits=2 * layout.limits).caps()  # finite, but never what stops an entry
 
     def point_and_excess(shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,6 +109,8 @@ def _powers_of_two(y: Tensor) -> list[Tensor]:
 def project_or_nan(y: Tensor, layout: Layout) -> Tensor:
     """The projection, with no gradient. −inf masks an entry, and a row with no answer is NaN."""
     y, limits = y.detach(), layout.limits.detach()
+    if layout.lower is not None:
+        return _project_above_lower(y, layout._replace(limits=limits), layout.lower)
     is_real = y > -torch.inf
     upper = torch.where(is_real, layout.upper, 0)
     shrunk = layout._replace(upper=upper / _HEADROOM, limits=limits / _HEADROOM)
@@ -105,11 +123,26 @@ def project_or_nan(y: Tensor, layout: Layout) -> Tensor:
     return torch.where(has_answer, x, torch.nan)
 
 
+def _project_above_lower(y: Tensor, layout: Layout, stated_lower: Tensor) -> Tensor:
+    is_masked = y == -torch.inf
+    lower = torch.where(is_masked, 0, stated_lower)
+    x = layout.raised(project_or_nan(y - lower, layout.above(lower)), lower)
+    is_outside = is_masked & ((stated_lower > 0) | (layout.upper < 0))
+    costs = layout.weights * lower
+    can_pay = layout.sums(costs - _TOLERANCE * costs.abs()) <= layout.limits
+    has_answer = can_pay.all(-1, keepdim=True) & ~is_outside.any(-1, keepdim=True)
+    return torch.where(has_answer, x, torch.nan)
+
+
 def with_derivative(x: Tensor, y: Tensor, layout: Layout) -> Tensor:
     """`x`, the projection of `y`, plus a term that is 0 but has the projection's derivative.
 
     Entries at a bound do not move. The others move freely, or along a tight budget's face.
     """
+    if layout.lower is not None:
+        lower = torch.where(y == -torch.inf, 0, layout.lower)
+        above = with_derivative(x - lower, y - lower, layout.above(lower))
+        return x + (above - above.detach())
     limits, weights = layout.limits.detach(), layout.weights
     wanted = layout.sums(y.detach().clamp_min(0).minimum(layout.upper) * weights)
     is_tight = torch.ones_like(wanted, dtype=torch.bool) if layout.equal else wanted > limits
@@ -128,7 +161,9 @@ def with_derivative(x: Tensor, y: Tensor, layout: Layout) -> Tensor:
 
 def fill(g: Tensor, layout: Layout) -> Tensor:
     """`budgets_cpu.fill` without its loop: each entry gets what those before it have left."""
-    weights = layout.weights
+    lower, weights = layout.lower, layout.weights
+    if lower is not None:
+        return layout.raised(fill(g, layout.above(lower)), lower)
     is_wanted = (g > 0) | (layout.equal & (weights > 0))
     caps = layout.caps() * is_wanted
     costs = caps * weights

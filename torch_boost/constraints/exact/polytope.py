@@ -14,6 +14,7 @@ from ..._support.jit import kernel
 from ..form import LinearForm, least_squares
 from .direction import DAQP_INFINITY, DAQP_SOLVED
 from .dual_newton import DualNewton
+from .priced_quotas import PricedQuotas
 from .row_by_row import project_row_by_row
 
 _DAQP_FIRST_UP_TO = 80  # coordinates; up to here DAQP is quicker than Newton's method
@@ -45,6 +46,7 @@ class PolytopeProjector:
         self.target = rhs.numpy() / form.norms
         self.newton = DualNewton(form.unit, form.equal)
         self.small = n <= _DAQP_FIRST_UP_TO and m * n <= _DAQP_SECOND_UP_TO**2
+        self.priced = None if self.small else PricedQuotas.find_in(form)
         self.limits = self._daqp_limits(self.target[0], form.lower, form.upper)
 
     def __call__(self, y: Tensor, rhs: Tensor, warm: Array | None) -> tuple[Tensor, Array] | None:
@@ -81,6 +83,10 @@ class PolytopeProjector:
     def _solve(self, y: Array, target: Array, warm: Array | None, x: Array, duals: Array) -> bool:
         """The general path: masks, changed right-hand sides, and a second solver to try."""
         y, lower, upper = y.astype(np.float64), self.form.lower, self.form.upper
+        found = self.priced and self.priced.solve(y, target, warm)
+        if found:
+            x[:], duals[:] = found
+            return True
         if not np.isfinite(y).all():
             masked = y == -np.inf
             if not (y < np.inf).all() or (masked & ((lower > 0) | (upper < 0))).any():

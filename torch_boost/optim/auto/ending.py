@@ -31,10 +31,11 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tenso
     if not rows.frac().any():
         return vertex
     pairs = zip(to_numpy(rows), to_numpy(rows_preference))
+    pressures = to_numpy(pressure).reshape(rows.shape)
     try:
         if isinstance(constraint, Linear):
             feasible = FeasibleSubsets(constraint, x.shape[-1])
-            masks = [_within_rows(*pair, feasible) for pair in pairs]
+            masks = [_within_rows(*pair, row, feasible) for pair, row in zip(pairs, pressures)]
         else:
             masks = [_within_any_set(*pair, constraint) for pair in pairs]
     except ValueError:
@@ -63,8 +64,12 @@ def _runs_from_0_to_1(constraint: Constraint, n: int) -> bool:
     return lowest > -_SOLVER_ERROR and (is_stated or abs(highest - 1) < _SOLVER_ERROR)
 
 
-def _within_rows(vertex: Array, preference: Array, feasible: FeasibleSubsets) -> Array:
+def _within_rows(
+    vertex: Array, preference: Array, pressure: Array, feasible: FeasibleSubsets
+) -> Array:
     """Add each item that breaks no limit, if it is wanted or helps to meet a lower one."""
+    if feasible.is_tangled and pressure.any():
+        return feasible.solve_for_best(pressure)
     subset = feasible.chosen | (feasible.free & (vertex > 1 - _SOLVER_ERROR))
     usage, left = feasible.usage, feasible.limits - feasible.loads(subset)
     is_open = feasible.free & ~subset & feasible.fits(left.clip(0))
