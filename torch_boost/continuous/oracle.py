@@ -9,13 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.arrays import like
 from ..constraints.base import Constraint
 from ..objectives import Objective
 from ..surrogate import Utility
+from .units import Units
 
 # Repeated calls show noise if they differ by more than these roundings. Half precision gets only
 # those of about float32, or it would hide all noise.
 _NOISE_CALLS, _NOISE_ROUNDINGS, _COARSEST_EPS = 3, 16, 1e-6
+_NUDGE = 1e-9  # of an entry's range
+
+
+class NotFinite(ValueError):
+    """A gradient has NaN or inf."""
 
 
 class Probe(NamedTuple):
@@ -100,7 +107,7 @@ class Oracle:
             total, count = total + draw(), count + 1
         self.calls -= samples - count
         if not total.isfinite().all():
-            raise ValueError(
+            raise NotFinite(
                 "the gradient of f is not finite (NaN or inf). "
                 "The usual source is sqrt or log at x = 0: use sqrt(x + eps)"
             )
@@ -136,3 +143,21 @@ class OfflineJob:
     gamma: float
     monotone: bool
     seed: int
+    units: Units
+
+    def slope(self, x: Tensor) -> Tensor:
+        """The gradient in the `units`. Where it is not finite, it is taken just inside the bounds.
+
+        That is for curves such as √x, whose slope at the lower bound is infinite.
+        """
+        try:
+            return self.units.slope(self.oracle.gradient(x))
+        except NotFinite:
+            if self.oracle.calls == 1:  # the user's own start is to blame
+                raise
+        lower, upper = self.constraint.bounding_box(x.shape[-1])
+        inside = x.maximum(like(torch.tensor(lower + _NUDGE * (upper - lower)), x))
+        return self.units.slope(self.oracle.gradient(inside))
+
+    def slope_in_units(self, u: Tensor) -> Tensor:
+        return self.slope(self.units.point(u))

@@ -14,13 +14,24 @@ from .._support.inputs import as_tensor, integer, number, seed_or_draw
 from .._support.labels import aligned, first_labels, labels_of
 from .._support.messages import Progress
 from ..constraints.base import Constraint, check_constraint, projected
+from ..constraints.unspendable import warn_if_unspendable
 from ..objectives import Objective
 from ..objectives.base import require_one_problem
 from ..surrogate import Utility, check_gamma
 from . import frank_wolfe
 from .bounds import gradient_bound
 from .oracle import OfflineJob, Oracle
-from .projected import boost_and_refine, plain_ascent
+from .projected import Options, boost_and_refine, plain_ascent
+from .starts import Starts
+from .units import Units, units_for
+
+
+def _default_method(
+    job: OfflineJob, *, lr: float = 1.0, adaptive: bool = True, samples: int = 1
+) -> Iterator[Tensor]:
+    options = Options(number(lr, "lr", at_least=0), adaptive, integer(samples, "samples"))
+    return boost_and_refine(job, options) if job.oracle.is_noisy else Starts(job, options).run()
+
 
 _FROM_ZERO: dict[str, Callable[..., Iterator[Tensor]]] = {
     "cg": frank_wolfe.continuous_greedy,
@@ -28,7 +39,7 @@ _FROM_ZERO: dict[str, Callable[..., Iterator[Tensor]]] = {
     "scg++": frank_wolfe.stochastic_continuous_greedy_pp,
 }
 _METHODS: dict[str, Callable[..., Iterator[Tensor]]] = {
-    "boosted": boost_and_refine,
+    "boosted": _default_method,
     "ga": plain_ascent,
     **_FROM_ZERO,
     "fw": frank_wolfe.frank_wolfe,
@@ -85,8 +96,10 @@ def maximize(
     Args:
         x0: the start, which is projected and not changed. "cg", "scg" and "scg++" start from 0
             and take only its shape, dtype and device.
-        method: "boosted" ascends the surrogate and then, for most of its steps, f itself. The
-            others are "ga", "cg", "scg", "scg++", "fw" and "nonoblivious-fw".
+        method: "boosted" climbs from `x0` and from other starts, such as the surrogate's peak,
+            whatever units x is in. The paper's are "ga", "cg", "scg", "scg++", "fw" and
+            "nonoblivious-fw".
+        steps: about the number of gradients. More steps give the default method more starts.
         gamma: f's weak DR-submodularity; the guarantee and the bound rest on it.
         seed: fixes the method's own draws, not those inside `f`.
         progress: show a bar; by default only on a terminal, once the run has taken two seconds.
@@ -113,23 +126,32 @@ def maximize(
     if not start.isfinite().all():
         raise ValueError("x0 holds NaN or inf")
     constraint.forget_warm_start()
-    start = projected(constraint, start)
+    warn_if_unspendable(constraint, start.shape[-1])
+    nearest = projected(constraint, start)
     if not isinstance(x0, Tensor):
-        start = oracle.in_own_precision(start)
+        nearest = oracle.in_own_precision(nearest)
+    # Not at the start itself: at 0, say, a noisy f often gives the same value every time.
+    inner = projected(constraint, torch.full_like(nearest, _INNER_LEVEL))
+    oracle.detect_noise((nearest + inner) / 2)
+    # The paper's methods, and a fixed step size, are in the user's own units.
+    is_unit_free = method == "boosted" and options.get("adaptive", True)
+    units = units_for(constraint, nearest, oracle.is_noisy) if is_unit_free else Units(constraint)
+    if units.constraint is not constraint:
+        nearest = units.point(projected(units.constraint, units.measure(start)))
     job = OfflineJob(
         oracle,
         constraint,
-        start,
+        nearest,
         integer(steps, "steps"),
         check_gamma(gamma),
         bool(getattr(f, "monotone", True) if monotone is None else monotone),
         seed_or_draw(seed),
+        units,
     )
-    # Not at the start itself: at 0, say, a noisy f often gives the same value every time.
-    inner = projected(constraint, torch.full_like(start, _INNER_LEVEL))
-    oracle.detect_noise((job.x0 + inner) / 2)
 
     x, history, calls = _follow(job, run(job, **options), method in _FROM_ZERO, progress)
+    if units.constraint is not constraint and not constraint.contains(x, atol=0):
+        x = projected(constraint, x)  # a solver's tolerance grows with the units
     if not oracle.is_noisy:
         oracle.detect_noise(x)
     if oracle.is_noisy:
@@ -167,7 +189,8 @@ def _follow(
     best, best_value = job.x0, oracle.value(job.x0)
     with Progress("maximize", job.steps, progress) as bar:
         for x in iterates:
-            history.append(oracle.value(x))
+            is_known = x is best and not oracle.is_noisy
+            history.append(best_value if is_known else oracle.value(x))
             calls.append(oracle.calls)
             if math.isnan(history[-1]):
                 raise ValueError(f"f returned NaN at step {len(history)}")

@@ -1,0 +1,65 @@
+"""Climb to a local maximum by the spectral projected gradient (Birgin, Martínez and Raydan, 2000).
+
+Each step's rate is one over the curvature that the last step met.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .oracle import Probe
+
+_MEMORY = 5  # a step is kept if it beats the worst of so many points
+_FIRST_LENGTH = 0.5  # of the first step, as a share of the even split's length
+_LENGTHEN, _SHORTEN = 10, 3  # the most by which the rate grows; the least by which a miss cuts it
+_LONGEST = 1e3  # times the first step; the projection of a longer one is a vertex already
+
+
+def climb(
+    probe: Callable[[Tensor], Probe],
+    project: Callable[[Tensor], Tensor],
+    x: Tensor,
+    even: Tensor,
+    tolerance: float,
+) -> Iterator[Tensor]:
+    """Yield the best point after each probe, from the feasible `x` on.
+
+    It ends when the last steps have added less than `tolerance` of what x·∇f says is at stake. The
+    `even` split sets the length of the first step.
+    """
+    length, (value, slope) = _norm(even), probe(x)
+    best, best_value = x, value
+    yield best
+    rate = _FIRST_LENGTH * length / (_norm(slope) or 1)
+    kept, records = deque([value], _MEMORY), deque([value], _MEMORY)
+    while True:
+        rate = min(rate, _LONGEST * length / (_norm(slope) or 1))
+        trial = project(x.add(slope, alpha=rate))
+        move = trial - x
+        if not inner(slope, move) > 0:
+            return
+        trials_value, trials_slope = probe(trial)
+        bend = inner(slope - trials_slope, move)
+        to_peak = inner(move, move) / bend if bend > 0 else float("inf")
+        if trials_value >= min(kept):
+            x, value, slope = trial, trials_value, trials_slope
+            rate = min(to_peak, rate * _LENGTHEN)
+            if value >= best_value:
+                best, best_value = x, value
+            kept.append(value)
+            records.append(best_value)
+        else:
+            rate = min(to_peak, rate / _SHORTEN)
+        yield best
+        if len(records) == _MEMORY and best_value - records[0] <= tolerance * abs(inner(slope, x)):
+            return
+
+
+def inner(first: Tensor, second: Tensor) -> float:
+    return torch.vdot(first.flatten(), second.flatten()).item()
+
+
+def _norm(vector: Tensor) -> float:
+    return torch.linalg.vector_norm(vector).item()
