@@ -16,6 +16,7 @@ SETS = {
     "box": lambda: tb.Box(0, [0.5, 1, 1, 0.3, 1, 1]),
     "budget": lambda: tb.Budget(1.5),
     "knapsack": lambda: tb.Budget(3, weights=[1, 2, 0, 3, 1, 2], equal=True),
+    "floors": lambda: tb.Budget(4, weights=[1, 2, 0, 3, 1, 2], lower=[0, 0.2, 0.1, 0, 0.5, 0.1]),
     "partition": lambda: tb.Partition([0, 1, 1, 0, 2, 1], [0.5, 1, 2]),
 }
 
@@ -59,7 +60,7 @@ def test_a_run_goes_on_from_its_checkpoint_on_another_device(places):
         assert_close(advance(resumed, x, 6, utility).cpu(), expected, 1e-5)
 
 
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", [name for name in SETS if name != "floors"])
 def test_rows_end_on_a_subset_on_the_device(name):
     def run(place):
         x = on(place, torch.zeros(2, 6))
@@ -110,7 +111,8 @@ def test_the_devices_vertex_is_as_good_as_the_cpus():
         equal, g = rng.random() < 0.5, torch.randn(3, 12, dtype=torch.float64)
         knapsack = tb.Budget(4, weights=rng.integers(0, 4, 12) + np.eye(12)[0] * 4, equal=equal)
         quotas = tb.Partition(rng.permutation(12) % 3, rng.uniform(0, 4, 3), equal=equal)
-        for constraint in (knapsack, quotas, tb.Budget(2.5, upper=None, equal=equal)):
+        floors = tb.Budget(4, lower=rng.uniform(-0.3, 0.3, 12), equal=equal)
+        for constraint in (knapsack, quotas, floors, tb.Budget(2.5, upper=None, equal=equal)):
             x = constraint.linear_max_on_device(g)
             assert constraint.contains(x, 1e-12)
             assert_close((g * x).sum(1), (g * constraint.linear_max(g)).sum(1))

@@ -198,6 +198,9 @@ SETS = {
     "budget": lambda: tb.Budget(1.5),
     "simplex": lambda: tb.Budget(1, upper=None, equal=True),
     "knapsack": lambda: tb.Budget(nn.Parameter(torch.tensor(1.5)), weights=COSTS),
+    "floors": lambda: tb.Budget(
+        nn.Parameter(torch.tensor(1.5)), weights=COSTS, lower=[0.1, -0.2, 0, 0.2, 0, 0, 0.1]
+    ),
     "partition": lambda: tb.Partition(list("abcabca"), nn.Parameter(torch.tensor([0.5, 1.3, 0.2]))),
 }
 
@@ -367,6 +370,7 @@ def test_an_exported_projection_runs_through_onnx(name, dtype):
 SOLVED = {
     "polytope": lambda: tb.Polytope(BAND, 1),
     "convex": lambda: tb.ConvexSet(N, lambda x: [x >= 0, cp.sum(x) <= 1.5]),
+    "both": lambda: tb.Budget(1.5) & tb.Budget(2, weights=COSTS),
     "forced": lambda: tb.Budget(1.5, backend="cvxpylayers"),
 }
 

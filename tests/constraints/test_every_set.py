@@ -20,6 +20,7 @@ B, ONES = np.array([1.0, 1.5, 1.2]), np.ones((1, N))
 LABELS = np.array(list("abcabcab"))
 MEMBERS = np.array([label == LABELS for label in "abc"], float)
 QUOTAS = np.array([1.5, 1.0, 0.7])
+L = np.array([0, 0.1, 0.3, 0.2, 0, 0, 0.05, 0.2])
 
 # name: (build from a backend, the same set as keywords for the independent solvers)
 SETS = {
@@ -36,6 +37,21 @@ SETS = {
     "exact knapsack": (
         lambda **o: tb.Budget(2, weights=W, equal=True, **o),
         {"A_eq": W[None], "b_eq": [2.0]},
+    ),
+    "floors": (
+        lambda **o: tb.Budget(2, weights=W, lower=L, upper=U, equal=True, **o),
+        {"A_eq": W[None], "b_eq": [2.0], "lower": L, "upper": U},
+    ),
+    "quotas and costs": (
+        lambda **o: tb.Partition(LABELS, QUOTAS, equal=True, **o) & tb.Budget(3.9, weights=W),
+        {"A": W[None], "b": [3.9], "A_eq": MEMBERS, "b_eq": QUOTAS},
+    ),
+    "boxes": (lambda **o: tb.Box(**o) & tb.Box(L, U), {"lower": L, "upper": U.clip(max=1)}),
+    "convex and budget": (
+        lambda **o: (
+            tb.Budget(1.7, equal=True) & tb.ConvexSet(N, lambda x: [A @ x <= B, x >= -1], **o)
+        ),
+        {"A": A, "b": B, "A_eq": ONES, "b_eq": [1.7]},
     ),
     "quotas": (lambda **o: tb.Partition(LABELS, QUOTAS, **o), {"A": MEMBERS, "b": QUOTAS}),
     "exact quotas": (
@@ -62,7 +78,15 @@ SETS = {
 def case(request):
     name, backend = request.param
     build, stated = SETS[name]
-    stated = {"A": None, "b": None, "A_eq": None, "b_eq": None, "upper": 1.0, **stated}
+    stated = {
+        "A": None,
+        "b": None,
+        "A_eq": None,
+        "b_eq": None,
+        "lower": 0.0,
+        "upper": 1.0,
+        **stated,
+    }
     return build(backend=backend), stated
 
 
@@ -99,7 +123,7 @@ def test_linear_max_agrees_with_linprog_and_the_diameter_bounds_its_points(case)
     g = torch.randn(12, N, dtype=torch.float64)
     vertices = constraint.linear_max(g)
     assert constraint.contains(vertices)
-    bounds = np.c_[np.zeros(N), np.zeros(N) + stated["upper"]]
+    bounds = np.c_[np.zeros(N) + stated["lower"], np.zeros(N) + stated["upper"]]
     for direction, vertex in zip(g.numpy(), vertices.numpy()):
         rows = (stated[key] for key in ("A", "b", "A_eq", "b_eq"))
         best = -linprog(-direction, *rows, bounds=bounds).fun
@@ -171,7 +195,7 @@ def test_survives_copying_after_use(case):
 def test_anchor_has_the_least_largest_entry(case):
     constraint, stated = case
     x = cp.Variable(N)
-    rows = [x >= 0, x <= stated["upper"]]
+    rows = [x >= stated["lower"], x <= stated["upper"]]
     rows += [] if stated["A"] is None else [stated["A"] @ x <= np.array(stated["b"])]
     rows += [] if stated["A_eq"] is None else [stated["A_eq"] @ x == np.array(stated["b_eq"])]
     least = cp.Problem(cp.Minimize(cp.max(x)), rows).solve(solver=cp.HIGHS)

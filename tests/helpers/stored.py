@@ -24,6 +24,7 @@ POINT = torch.linspace(-0.2, 1.3, 6, dtype=torch.float64)
 
 def sets():
     total = torch.nn.Parameter(torch.tensor(2.0))
+    ball = tb.ConvexSet(6, lambda x, r: [x >= 0, cp.norm(x) <= r], data={"r": 1.5})
     return {
         "box": tb.Box(0, COSTS),
         "budget": tb.Budget(2),
@@ -31,7 +32,10 @@ def sets():
         "partition": tb.Partition(list("abcabc"), {"a": 1, "b": 0.5, "c": 2}),
         "polytope": tb.Polytope(sp.csr_array(M), 1, A_eq=[[1] * 6], b_eq=1),
         "qp": tb.Polytope(M, 1, backend="cvxpylayers"),
-        "convex": tb.ConvexSet(6, lambda x, r: [x >= 0, cp.norm(x) <= r], data={"r": 1.5}),
+        "convex": ball,
+        "floors": tb.Budget(3, lower=COSTS / 9),
+        "both": tb.Partition(list("abcabc"), 1) & tb.Budget(total, weights=COSTS),
+        "both, convex": ball & tb.Box(0.1, 0.7),
     }
 
 

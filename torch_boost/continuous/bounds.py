@@ -1,5 +1,6 @@
 """Upper bounds on a monotone, weakly DR-submodular utility, from its gradients."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -59,7 +60,12 @@ def gradient_bound(oracle: Oracle, constraint: Constraint, x: Tensor, gamma: flo
 
 
 def _passes_spot_checks(oracle: Oracle, points: list[Tensor], top: Tensor, gamma: float) -> bool:
-    pairs = [*pairwise(points), *ordered_pairs(top, _SPOT_CHECKS, seed=0)]
+    """First on the way to x, where most that fail do; then at random."""
+    rounds = pairwise(points), ordered_pairs(top, _SPOT_CHECKS, seed=0)
+    return all(_passes_on(pairs, oracle, gamma) for pairs in rounds)
+
+
+def _passes_on(pairs: Iterable[tuple[Tensor, Tensor]], oracle: Oracle, gamma: float) -> bool:
     try:
         report = compare_gradients(oracle, pairs)
     except (ValueError, RuntimeError):  # f is not defined on the whole box, as the bound needs
@@ -68,7 +74,8 @@ def _passes_spot_checks(oracle: Oracle, points: list[Tensor], top: Tensor, gamma
         return True
     cause = "is not monotone" if report.gamma is None else f"has gamma ≤ {report.gamma:.3g}"
     warn(
-        f"f {cause}, so there is no upper bound and no guarantee with these settings; "
-        "see check_objective, and the arguments monotone and gamma",
+        f"f {cause}, so there is no upper bound and no guarantee with these settings. The "
+        "answer still stands, and for S-shaped curves this is expected; otherwise see "
+        "check_objective, and the arguments monotone and gamma",
     )
     return False

@@ -14,7 +14,7 @@ from .oracle import Probe
 _MEMORY = 5  # a step is kept if it beats the worst of so many points
 _FIRST_LENGTH = 0.5  # of the first step, as a share of the even split's length
 _LENGTHEN, _SHORTEN = 10, 3  # the most by which the rate grows; the least by which a miss cuts it
-_LONGEST = 1e3  # times the first step; the projection of a longer one is a vertex already
+_LONGEST = 1e3  # times that length; the projection of a longer one is a vertex already
 
 
 def climb(
@@ -29,13 +29,14 @@ def climb(
     It ends when the last steps have added less than `tolerance` of what x·∇f says is at stake. The
     `even` split sets the length of the first step.
     """
-    length, (value, slope) = _norm(even), probe(x)
+    value, slope = probe(x)
     best, best_value = x, value
     yield best
-    rate = _FIRST_LENGTH * length / (_norm(slope) or 1)
+    rate = first_rate(slope, even)
+    longest = _LONGEST * _norm(even)
     kept, records = deque([value], _MEMORY), deque([value], _MEMORY)
     while True:
-        rate = min(rate, _LONGEST * length / (_norm(slope) or 1))
+        rate = min(rate, longest / (_norm(slope) or 1))
         trial = project(x.add(slope, alpha=rate))
         move = trial - x
         if not inner(slope, move) > 0:
@@ -55,6 +56,10 @@ def climb(
         yield best
         if len(records) == _MEMORY and best_value - records[0] <= tolerance * abs(inner(slope, x)):
             return
+
+
+def first_rate(slope: Tensor, even: Tensor) -> float:
+    return _FIRST_LENGTH * _norm(even) / (_norm(slope) or 1)
 
 
 def inner(first: Tensor, second: Tensor) -> float:

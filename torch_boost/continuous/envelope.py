@@ -6,9 +6,11 @@ If f is such a sum, the model's peak misses f's by about one curve for each limi
 Bounding duality gap for separable problems with linear constraints, 2016).
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.arrays import Array, like, quotient, to_numpy
 from .oracle import Probe
 
 LEVELS = 24
@@ -19,44 +21,55 @@ _ROUNDING = 1e-4  # of an entry's largest slope
 def levels(even: Tensor, widths: Tensor) -> Tensor:
     """Amounts above the lower bounds at which to take the slopes, in a geometric series."""
     lowest = _LOWEST * even
-    powers = torch.linspace(0, 1, LEVELS).to(even).reshape(-1, *[1] * even.ndim)
-    return torch.where(lowest > 0, lowest * (widths / lowest) ** powers, 0)
+    powers = like(torch.linspace(0, 1, LEVELS), even).reshape(-1, *[1] * even.ndim)
+    return lowest * quotient(widths, lowest) ** powers
 
 
 class Envelope:
     """From the slopes at `levels`. Between two knots, the model's slope changes linearly.
 
+    It is in NumPy, which is several times quicker on a few dozen entries.
+
     Attributes:
         has_rising_slopes: returns do not diminish everywhere, as on an S-shaped curve.
     """
 
-    def __init__(self, amounts: Tensor, slopes: Tensor) -> None:
-        rises = slopes.diff(dim=0) > _ROUNDING * slopes.abs().amax(0)
-        self.has_rising_slopes = bool(rises.any())
-        amounts = torch.cat([torch.zeros_like(amounts[:1]), amounts])
-        values = _integral(amounts, torch.cat([slopes[:1], slopes]))
-        # From each level, the steepest line to a higher one.
-        steepest = [
-            ((values[at + 1 :] - values[at]) / (amounts[at + 1 :] - amounts[at])).amax(0)
-            for at in range(LEVELS)
-        ]
-        hull = torch.stack(steepest).nan_to_num(0).cummin(0).values
-        middles = (amounts[1:] + amounts[:-1]) / 2
-        self._knots = torch.cat([amounts[:1], middles, amounts[-1:]])
-        self._slopes = torch.cat([hull[:1], hull, hull[-1:]])
-        self._values = _integral(self._knots, self._slopes)
+    def __init__(self, lower: Tensor, amounts: Tensor, slopes: Tensor) -> None:
+        at, seen = (to_numpy(table.flatten(1)) for table in (amounts, slopes))
+        self.has_rising_slopes = bool((np.diff(seen, axis=0) > _ROUNDING * abs(seen).max(0)).any())
+        at = np.r_[0 * at[:1], at]
+        hull = _hull_slopes(at, _integral(at, np.r_[seen[:1], seen]))
+        knots = to_numpy(lower.flatten()) + np.r_[at[:1], (at[1:] + at[:-1]) / 2, at[-1:]]
+        heights = np.r_[hull[:1], hull, hull[-1:]]
+        bends = _over(np.diff(heights, axis=0), np.diff(knots, axis=0))
+        # For each piece of each entry: where it starts, and the value, slope and bend there.
+        self._pieces = np.stack([knots[:-1], _integral(knots, heights)[:-1], heights[:-1], bends])
+        self._borders, self._entries = knots[1:-1], np.arange(knots.shape[1])
 
-    def probe(self, point: Tensor, lower: Tensor, factors: Tensor) -> Probe:
+    def probe(self, point: Tensor, factors: Array) -> Probe:
         """With each curve times its factor."""
-        x = point - lower
-        below = (self._knots[1:-1] < x).sum(0, keepdim=True)
-        ends = torch.cat([below, below + 1])
-        (start, end), (first, last) = self._knots.gather(0, ends), self._slopes.gather(0, ends)
-        slope = first.lerp(last, ((x - start) / (end - start)).nan_to_num(0, 0, 0))
-        values = self._values.gather(0, below)[0] + (x - start) * (first + slope) / 2
-        return Probe((values * factors).sum().item(), slope * factors)
+        x = to_numpy(point).ravel()
+        start, value, first, bend = self._pieces[:, (self._borders < x).sum(0), self._entries]
+        slope = first + bend * (x - start)
+        values = value + (x - start) * (first + slope) / 2
+        gradient = torch.from_numpy((factors * slope).reshape(point.shape))
+        return Probe(float(factors @ values), like(gradient, point))
 
 
-def _integral(amounts: Tensor, slopes: Tensor) -> Tensor:
-    areas = torch.cumulative_trapezoid(slopes, amounts, dim=0)
-    return torch.cat([torch.zeros_like(areas[:1]), areas])
+def _hull_slopes(amounts: Array, values: Array) -> Array:
+    """Between each level and the next: the least of the steepest lines from the levels so far."""
+    steepest = [
+        _over(values[level + 1 :] - values[level], amounts[level + 1 :] - amounts[level]).max(0)
+        for level in range(LEVELS)
+    ]
+    return np.minimum.accumulate(steepest)
+
+
+def _integral(amounts: Array, slopes: Array) -> Array:
+    areas = np.diff(amounts, axis=0) * (slopes[1:] + slopes[:-1]) / 2
+    return np.r_[0 * areas[:1], areas.cumsum(0)]
+
+
+def _over(rise: Array, run: Array) -> Array:
+    """0 for an entry whose bounds leave it no room."""
+    return np.divide(rise, run, out=np.zeros_like(rise), where=run > 0)

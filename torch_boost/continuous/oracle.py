@@ -106,12 +106,12 @@ class Oracle:
         while count < samples and not self.is_out_of_time:
             total, count = total + draw(), count + 1
         self.calls -= samples - count
-        if not total.isfinite().all():
+        if not math.isfinite(total.abs().max()):
             raise NotFinite(
                 "the gradient of f is not finite (NaN or inf). "
                 "The usual source is sqrt or log at x = 0: use sqrt(x + eps)"
             )
-        return total / count
+        return total / count if count > 1 else total
 
     def _remember(self, x: Tensor, value: float) -> float:
         self._known = [*self._known[-1:], (x, value)]
@@ -122,16 +122,17 @@ class Oracle:
         if not isinstance(value, Tensor) or value.numel() != 1:
             got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"f must return a scalar tensor, got {got}")
-        return value.reshape(())
+        return value.reshape(()) if value.ndim else value
 
     @staticmethod
     def _differentiate(value: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:
         if not value.requires_grad:
             raise ValueError("f is not differentiable in x; wrap a set function in Multilinear")
         # The graph is kept because part of it may be the user's, such as learned similarities.
-        return torch.autograd.grad(
-            value, x, create_graph=create_graph, retain_graph=True, materialize_grads=True
-        )[0]
+        (slope,) = torch.autograd.grad(
+            value, x, create_graph=create_graph, retain_graph=True, allow_unused=True
+        )
+        return torch.zeros_like(x) if slope is None else slope
 
 
 @dataclass(frozen=True)

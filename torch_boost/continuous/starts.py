@@ -9,13 +9,13 @@ from functools import partial
 from itertools import chain, islice, repeat
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.arrays import like
-from ..constraints.base import extreme_point
 from ..objectives import Objective
-from .climb import climb, inner
+from .climb import climb, first_rate, inner
 from .envelope import LEVELS, Envelope, levels
 from .oracle import OfflineJob, Probe
 from .projected import LEAST_BOOSTED, Options, auto_iterates, boosted_iterates
@@ -24,8 +24,9 @@ from .units import even_split
 # The most steps, as one in so many: for the first climb, the surrogate, the survey, the last climb.
 _FIRST_PART, _BOOSTED_PART, _SURVEY_PART, _LAST_PART = 5, 10, 4, 10
 _FIRST_TOLERANCE, _ROUGH_TOLERANCE, _MODEL_TOLERANCE = 1e-4, 1e-3, 1e-6
-_MODEL_STEPS = 300  # of a climb on the envelope, which calls no f
-_STUCK_GAP = 0.01  # of x·∇f; a climb that ends with more promised by its slope is at a kink
+_FIRST_MODEL_STEPS, _LATER_MODEL_STEPS = 200, 12  # of a climb on the envelope, which calls no f
+_STUCK = 1e-3  # of x·∇f
+_ROUNDING = 1e-6  # of a value, which may have been summed in float32
 
 
 class Starts:
@@ -41,7 +42,8 @@ class Starts:
             like(torch.tensor(values), self._best).expand_as(self._best)
             for values in (lower, upper - lower, even_split(constraint, n))
         )
-        self._generator = torch.Generator().manual_seed(job.seed)
+        self._looks_concave = True
+        self._rng = np.random.default_rng(job.seed)
 
     def run(self) -> Iterator[Tensor]:
         """The best x after each step."""
@@ -52,7 +54,7 @@ class Starts:
             yield self._best_x
 
     def _explore(self) -> Iterator[Any]:
-        """The other starts, without end."""
+        """The other starts. They end only if f looks concave."""
         envelope = yield from self._survey()
         if envelope is not None:
             peak = self._peak_of(envelope, self._units.project(self._lower + self._even), noise=0)
@@ -64,7 +66,7 @@ class Starts:
             yield self._probe(boosted)
             yield from self._slide()
         yield from self._climb(boosted)
-        while True:
+        while not self._looks_concave:
             yield from self._climb(self._random_start())
 
     def _around(self, envelope: Envelope, peak: Tensor) -> Iterator[Any]:
@@ -76,8 +78,8 @@ class Starts:
         noise = peak.shape[-1] ** -0.5  # which swaps a few of the curves that are nearly tied
         while True:
             yield from self._climb(self._peak_of(envelope, peak, noise))
-            yield from self._climb(self._peak_of(envelope, peak, noise))
             yield from self._climb(self._random_start())  # as the envelope may be wrong
+            yield from self._climb((self._best + self._peak_of(envelope, peak, 2 * noise)) / 2)
 
     def _survey(self) -> Generator[None, None, Envelope | None]:
         """Take f's slopes as all entries grow together, up to the top of the set's box."""
@@ -92,12 +94,12 @@ class Starts:
                 gradient = torch.zeros_like(amount)
             slopes.append(self._units.slope(gradient))
             yield
-        return Envelope(amounts, torch.stack(slopes))
+        return Envelope(self._lower, amounts, torch.stack(slopes))
 
     def _peak_of(self, envelope: Envelope, start: Tensor, noise: float) -> Tensor:
-        probe = partial(envelope.probe, lower=self._lower, factors=self._noise(noise))
+        probe = partial(envelope.probe, factors=self._rng.lognormal(0, noise, start.numel()))
         steps = climb(probe, self._units.project, start, self._even, _MODEL_TOLERANCE)
-        *_, peak = islice(steps, _MODEL_STEPS)
+        *_, peak = islice(steps, _LATER_MODEL_STEPS if noise else _FIRST_MODEL_STEPS)
         return peak
 
     def _boost(self) -> Generator[None, None, Tensor]:
@@ -122,9 +124,10 @@ class Starts:
         return climb(self._probe, self._units.project, start, self._even, tolerance)
 
     def _is_stuck(self) -> bool:
+        """Whether the slope at the best point still promises much, as it does at a kink."""
         u, slope = self._best, self._best_probe.gradient
-        gap = inner(slope, extreme_point(self._units.constraint, slope) - u)
-        return gap > _STUCK_GAP * abs(inner(slope, u))
+        move = self._units.project(u + first_rate(slope, self._even) * slope) - u
+        return inner(slope, move) > _STUCK * abs(inner(slope, u))
 
     def _probe(self, u: Tensor) -> Probe:
         """At a feasible point."""
@@ -133,15 +136,22 @@ class Starts:
         found = Probe(self._job.oracle.value(x), slope)
         if math.isnan(found.value):
             raise ValueError(f"f returned NaN at {x}")
+        if self._looks_concave:
+            self._looks_concave = _are_under_tangents(self._best_probe, found, u - self._best)
         # A tie goes to the later point, whose gain a huge value may have rounded away.
         if found.value >= self._best_probe.value:
             self._best, self._best_x, self._best_probe = u, x, found
         return found
 
     def _random_start(self) -> Tensor:
-        return self._units.project(self._lower + self._even * self._noise(1))
+        factors = like(torch.from_numpy(self._rng.lognormal(size=self._even.shape)), self._even)
+        return self._units.project(self._lower + self._even * factors)
 
-    def _noise(self, size: float) -> Tensor:
-        """A log-normal factor for each entry."""
-        normal = torch.randn(self._even.shape, generator=self._generator, device="cpu")
-        return like((size * normal).exp(), self._even)
+
+def _are_under_tangents(first: Probe, second: Probe, move: Tensor) -> bool:
+    """Whether a concave f could have these two probes, of which `move` leads to the second."""
+    rise = second.value - first.value
+    slack = _ROUNDING * abs(second.value)
+    is_first_probe = first.value == -math.inf
+    least, most = inner(second.gradient, move) - slack, inner(first.gradient, move) + slack
+    return is_first_probe or least <= rise <= most
