@@ -169,12 +169,6 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         """The points that are in both sets.
 
         Labelled sets are aligned, in the first one's order. Limits that require grad are shared.
-
-        >>> import torch_boost as tb
-        >>> one_of_each = tb.Partition([0, 0, 1, 1], 1, equal=True)
-        >>> bits = one_of_each & tb.Budget(12, weights=[4, 8, 4, 8])
-        >>> tb.select(tb.Modular([1, 2, 1, 5]), bits).indices
-        array([0, 3])
         """
         if not isinstance(other, Constraint):
             return NotImplemented

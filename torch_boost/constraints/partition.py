@@ -27,6 +27,13 @@ class Partition(DisjointBudgets):
 
     >>> Partition(["a", "a", "b"], {"a": 1, "b": 0.5}).project([1.0, 0.5, 0.9]).numpy()
     array([0.75, 0.25, 0.5 ])
+
+    One option of each group, within a total cost:
+
+    >>> import torch_boost as tb
+    >>> allowed = Partition([0, 0, 1, 1], 1, equal=True) & tb.Budget(12, weights=[4, 8, 4, 8])
+    >>> tb.select(tb.Modular([1, 2, 1, 5]), allowed).indices
+    array([0, 3])
     """
 
     @built_outside_graphs

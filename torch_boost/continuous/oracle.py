@@ -13,7 +13,7 @@ from .._support.arrays import like
 from ..constraints.base import Constraint
 from ..objectives import Objective
 from ..surrogate import Utility
-from .units import Units
+from .units import Scaling
 
 # Repeated calls show noise if they differ by more than these roundings. Half precision gets only
 # those of about float32, or it would hide all noise.
@@ -144,7 +144,7 @@ class OfflineJob:
     gamma: float
     monotone: bool
     seed: int
-    units: Units
+    units: Scaling
 
     def slope(self, x: Tensor) -> Tensor:
         """The gradient in the `units`. Where it is not finite, it is taken just inside the bounds.

@@ -23,7 +23,7 @@ from .bounds import gradient_bound
 from .oracle import OfflineJob, Oracle
 from .projected import Options, boost_and_refine, plain_ascent
 from .starts import Starts
-from .units import Units, units_for
+from .units import Scaling, units_for
 
 
 def _default_method(
@@ -135,7 +135,7 @@ def maximize(
     oracle.detect_noise((nearest + inner) / 2)
     # The paper's methods, and a fixed step size, are in the user's own units.
     is_unit_free = method == "boosted" and options.get("adaptive", True)
-    units = units_for(constraint, nearest, oracle.is_noisy) if is_unit_free else Units(constraint)
+    units = units_for(constraint, nearest, oracle.is_noisy) if is_unit_free else Scaling(constraint)
     if units.constraint is not constraint:
         nearest = units.point(projected(units.constraint, units.measure(start)))
     job = OfflineJob(

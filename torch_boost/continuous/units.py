@@ -15,7 +15,7 @@ from ..constraints.builtin import BuiltIn
 from ..optim.projection import StoredDuals, project_rows
 
 
-class Units:
+class Scaling:
     """x = origin + scales·u. This class itself leaves x as it is.
 
     Attributes:
@@ -45,7 +45,7 @@ class Units:
         return nearest
 
 
-class EvenUnits(Units):
+class EvenScaling(Scaling):
     """u is 0 at the lower bounds, and 1 at an even split. It is float64 where the device can."""
 
     def __init__(self, constraint: BuiltIn, model: Tensor, scales: Array) -> None:
@@ -66,10 +66,10 @@ class EvenUnits(Units):
         return gradient * self._scales
 
 
-def units_for(constraint: Constraint, model: Tensor, is_noisy: bool) -> Units:
-    """`EvenUnits`, where they are possible and make a difference."""
+def units_for(constraint: Constraint, model: Tensor, is_noisy: bool) -> Scaling:
+    """`EvenScaling`, where they are possible and make a difference."""
     if not (isinstance(constraint, BuiltIn) and constraint.has_own_projection):
-        return Units(constraint)
+        return Scaling(constraint)
     n = model.shape[-1]
     lower, upper = constraint.bounding_box(n)
     even = even_split(constraint, n)
@@ -77,8 +77,8 @@ def units_for(constraint: Constraint, model: Tensor, is_noisy: bool) -> Units:
     has_several_rows = isinstance(constraint, Linear) and len(constraint.rhs()) > 1
     are_items = (upper == 1).all() and (has_several_rows or is_noisy)
     if not lower.any() and (are_items or np.ptp(even) == 0):
-        return Units(constraint)
-    return EvenUnits(constraint, model, np.where(even > 0, even, 1))
+        return Scaling(constraint)
+    return EvenScaling(constraint, model, np.where(even > 0, even, 1))
 
 
 def even_split(constraint: Constraint, n: int) -> Array:
