@@ -82,6 +82,7 @@ def test_bad_floors(arguments, message):
 
 
 USES = {
+    "layer": lambda c: tb.ProjectionLayer(c)(torch.zeros(4)),
     "optimizer": lambda c: tb.AutoBoost([torch.nn.Parameter(torch.zeros(4))], c),
     "maximize": lambda c: tb.maximize(lambda x: x.sum(), c, np.zeros(4), steps=2),
 }

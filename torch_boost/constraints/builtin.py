@@ -87,7 +87,10 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
     @untraced
     def _project_eagerly(self, y: ArrayLike, data: dict[str, ArrayLike]) -> Tensor:
         warm = _WARM.get() or {}
-        x, duals = self._project(self.check_points(y, "y"), warm.get(id(self)), data)
+        y = self.check_points(y, "y")
+        if not data:
+            self.warn_if_unspendable(y.shape[-1])
+        x, duals = self._project(y, warm.get(id(self)), data)
         warm[id(self)] = duals
         return x
 
@@ -175,6 +178,9 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         return BuiltIn.intersect(self, other)
 
     __rand__ = __and__  # so that a user's set on the left is refused in the same words
+
+    def warn_if_unspendable(self, n: int) -> None:
+        """Once, if the bounds keep points of length `n` from ever reaching the limits."""
 
     def cvxpy_constraints(self, x: Expression) -> Statement:
         return self.statement(x, self.rhs())

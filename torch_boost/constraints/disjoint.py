@@ -55,7 +55,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         """Costs that add up to the total in their own dtype may fall just short in float64."""
         weights_precision, total_precision = self._precision
         total = self._fixed_rhs.numpy()[0]
-        room = self._room(np.zeros(len(weights), bool))
+        room = self._most_spent(len(weights))
         slack = rounding_error(weights, weights_precision).sum()
         slack += rounding_error(total, total_precision)
         np.minimum(total, room, out=total, where=total <= room + slack)
@@ -78,7 +78,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
             )
         if not self._groups.equal or n is None:
             return
-        room = self._room(np.zeros(n, bool))
+        room = self._most_spent(n)
         unfillable = _first_unfillable(rhs, room)
         if unfillable is not None:
             row, group = unfillable
@@ -111,6 +111,9 @@ class DisjointBudgets(LinearConstraint, OnDevice):
                 f"row {row} of y has too few unmasked entries: they can sum to at most "
                 f"{room[row, group]:g}, less than {self._name_limit(group)} with equal=True"
             )
+
+    def _most_spent(self, n: int) -> Array:
+        return self._room(np.zeros(n, bool))
 
     def _room(self, masked: Array) -> Array:
         """The most that each group can spend, with the masked entries at 0."""

@@ -3,10 +3,12 @@
 from abc import abstractmethod
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._support.arrays import Array, ArrayLike
 from .._support.inputs import as_array, refuse
 from .._support.labels import Labels, aligned
+from .._support.messages import warn
 from .._support.precision import DOUBLE, rounding_error
 from .builtin import BuiltIn
 from .form import LinearForm, least_squares
@@ -15,6 +17,7 @@ from .interfaces import Expression, Linear, Statement
 _SUM_ROUNDINGS = 16  # allowed in a row's sum, besides one for each of its terms
 _NEAR = 1e-9  # relative to the largest entry; `polish` takes what is this near a bound as on it
 _LONGEST_POLISH = 1e3  # times that distance; a longer move would be more than a polish
+_SINGLE_SUM = 1e-6  # relative; the error of a total that was summed in float32
 _POLISHES = 2  # the first may push entries onto their bounds
 
 
@@ -43,6 +46,19 @@ class LinearConstraint(BuiltIn, Linear):
 
     def _form(self, n: int) -> LinearForm:
         return self._cached(("form", n), lambda: self._build_form(n))
+
+    def warn_if_unspendable(self, n: int) -> None:
+        self._cached(
+            ("spendable", n), lambda: _warn_if_unspendable(self._most_spent(n), self.rhs())
+        )
+
+    def _most_spent(self, n: int) -> Array:
+        """Of each row, within the bounds alone."""
+        form = self._form(n)
+        entries = sp.coo_array(form.matrix, copy=True)
+        entries.eliminate_zeros()
+        costliest = np.where(entries.data > 0, form.upper[entries.col], form.lower[entries.col])
+        return np.bincount(entries.row, entries.data * costliest, len(form.equal))
 
     def statement(self, x: Expression, rhs: "Expression | Array") -> Statement:
         import cvxpy as cp
@@ -98,3 +114,13 @@ class LinearConstraint(BuiltIn, Linear):
                 if np.abs(move).max() <= _LONGEST_POLISH * near:
                     x[free] = np.clip(x[free] - move, form.lower[free], form.upper[free])
         return x
+
+
+def _warn_if_unspendable(most: Array, limits: Array) -> None:
+    """Only if that holds of every limit: one quota among many may well exceed its group."""
+    if len(limits) and (most < limits - _SINGLE_SUM * abs(limits)).all():
+        warn(
+            f"the constraint's limit of {limits[0]:g} can never be reached: within their upper "
+            f"bounds, its entries spend at most {most[0]:g}. upper is 1 by default; for amounts, "
+            "pass upper=None or the ceilings"
+        )

@@ -1,4 +1,4 @@
-"""Climb to a local maximum by the spectral projected gradient (Birgin, Martínez and Raydan, 2000).
+"""Climb to a local maximum by the spectral projected gradient method.
 
 Each step's rate is one over the curvature that the last step met.
 """

@@ -2,8 +2,8 @@
 
 An S-shaped curve is worth either nothing or a large amount, which a climb cannot tell from where it
 stands. The envelope is the least concave curve above it, so its slope is the best return to be had.
-If f is such a sum, the model's peak misses f's by about one curve for each limit (Udell and Boyd,
-Bounding duality gap for separable problems with linear constraints, 2016).
+If f is such a sum, the model's peak misses f's by about one curve for each limit, as all the other
+entries end where their curve and its envelope agree.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._support.arrays import Array, like, quotient, to_numpy
 from .oracle import Probe
 
 LEVELS = 24
-_LOWEST = 1 / 8  # of the even split
+_LOWEST = 1 / 64  # of the even split
 _ROUNDING = 1e-4  # of an entry's largest slope
 
 

@@ -13,7 +13,7 @@ from .._support.arrays import like
 from ..constraints.base import Constraint
 from ..objectives import Objective
 from ..surrogate import Utility
-from .units import Scaling
+from .scaling import Scaling
 
 # Repeated calls show noise if they differ by more than these roundings. Half precision gets only
 # those of about float32, or it would hide all noise.
@@ -144,21 +144,21 @@ class OfflineJob:
     gamma: float
     monotone: bool
     seed: int
-    units: Scaling
+    scaling: Scaling
 
     def slope(self, x: Tensor) -> Tensor:
-        """The gradient in the `units`. Where it is not finite, it is taken just inside the bounds.
+        """The scaled gradient. Where it is not finite, it is taken just inside the bounds.
 
         That is for curves such as √x, whose slope at the lower bound is infinite.
         """
         try:
-            return self.units.slope(self.oracle.gradient(x))
+            return self.scaling.slope(self.oracle.gradient(x))
         except NotFinite:
             if self.oracle.calls == 1:  # the user's own start is to blame
                 raise
         lower, upper = self.constraint.bounding_box(x.shape[-1])
         inside = x.maximum(like(torch.tensor(lower + _NUDGE * (upper - lower)), x))
-        return self.units.slope(self.oracle.gradient(inside))
+        return self.scaling.slope(self.oracle.gradient(inside))
 
-    def slope_in_units(self, u: Tensor) -> Tensor:
-        return self.slope(self.units.point(u))
+    def scaled_slope(self, u: Tensor) -> Tensor:
+        return self.slope(self.scaling.point(u))

@@ -1,6 +1,6 @@
 """Runs of the optimizers: plain ascent, and boosted ascent that is then refined.
 
-Their points are in the job's `units`, except those that the two methods yield.
+Their points are in the job's `scaling`, except those that the two methods yield.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,16 +44,16 @@ def boost_and_refine(job: OfflineJob, options: Options) -> Iterator[Tensor]:
     boosted_steps = (job.steps + 1) // 2
     if uses_auto:
         boosted_steps = max(job.steps // _BOOSTED_PART, min(boosted_steps, LEAST_BOOSTED))
-    optimizer, point = _optimizer(job, options, boost=True), job.units.point
+    optimizer, point = _optimizer(job, options, boost=True), job.scaling.point
     for boosted in islice(_boosted(job, optimizer), boosted_steps):
         yield point(boosted)
     if job.steps == boosted_steps:
         return
     if uses_auto:
-        on_f = auto_iterates(job, options, boosted, job.slope_in_units)
+        on_f = auto_iterates(job, options, boosted, job.scaled_slope)
     else:
         optimizer.param_groups[0]["boost"] = False
-        on_f = _iterates(optimizer, job.slope_in_units)
+        on_f = _iterates(optimizer, job.scaled_slope)
     yield from map(point, islice(on_f, job.steps - boosted_steps - 1))
     yield _unless_clearly_worse(job, point(next(on_f)), fallback=point(boosted))
 
@@ -69,13 +69,13 @@ def auto_iterates(
     """`AutoBoost`'s steps on f, with no scout."""
     group = {"params": [start.clone().requires_grad_()], "boost": False}
     lr = options.lr if options.adaptive else 1.0
-    optimizer = AutoBoost([group], job.units.constraint, lr, maximize=True, seed=job.seed)
+    optimizer = AutoBoost([group], job.scaling.constraint, lr, maximize=True, seed=job.seed)
     return _iterates(optimizer, slope)
 
 
 def _boosted(job: OfflineJob, optimizer: BoostedAscent) -> Iterator[Tensor]:
     """The points that carry the guarantee. Where f is not monotone, they are not the iterates."""
-    for iterate in _iterates(optimizer, job.slope_in_units):
+    for iterate in _iterates(optimizer, job.scaled_slope):
         yield iterate if job.monotone else optimizer.solution()[0]
 
 
@@ -86,8 +86,8 @@ def _unless_clearly_worse(job: OfflineJob, x: Tensor, fallback: Tensor) -> Tenso
 
 def _optimizer(job: OfflineJob, options: Options, *, boost: bool) -> BoostedAscent:
     return BoostedAscent(
-        [job.units.measure(job.x0).clone().requires_grad_()],
-        job.units.constraint,
+        [job.scaling.measure(job.x0).clone().requires_grad_()],
+        job.scaling.constraint,
         options.lr,
         gamma=job.gamma if job.monotone else 1.0,
         adaptive=options.adaptive,

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,6 @@ from .._support.inputs import as_tensor, integer, number, seed_or_draw
 from .._support.labels import aligned, first_labels, labels_of
 from .._support.messages import Progress
 from ..constraints.base import Constraint, check_constraint, projected
-from ..constraints.unspendable import warn_if_unspendable
 from ..objectives import Objective
 from ..objectives.base import require_one_problem
 from ..surrogate import Utility, check_gamma
@@ -22,8 +21,8 @@ from . import frank_wolfe
 from .bounds import gradient_bound
 from .oracle import OfflineJob, Oracle
 from .projected import Options, boost_and_refine, plain_ascent
+from .scaling import Scaling, scaling_for
 from .starts import Starts
-from .units import Scaling, units_for
 
 
 def _default_method(
@@ -126,18 +125,9 @@ def maximize(
     if not start.isfinite().all():
         raise ValueError("x0 holds NaN or inf")
     constraint.forget_warm_start()
-    warn_if_unspendable(constraint, start.shape[-1])
     nearest = projected(constraint, start)
     if not isinstance(x0, Tensor):
         nearest = oracle.in_own_precision(nearest)
-    # Not at the start itself: at 0, say, a noisy f often gives the same value every time.
-    inner = projected(constraint, torch.full_like(nearest, _INNER_LEVEL))
-    oracle.detect_noise((nearest + inner) / 2)
-    # The paper's methods, and a fixed step size, are in the user's own units.
-    is_unit_free = method == "boosted" and options.get("adaptive", True)
-    units = units_for(constraint, nearest, oracle.is_noisy) if is_unit_free else Scaling(constraint)
-    if units.constraint is not constraint:
-        nearest = units.point(projected(units.constraint, units.measure(start)))
     job = OfflineJob(
         oracle,
         constraint,
@@ -146,11 +136,17 @@ def maximize(
         check_gamma(gamma),
         bool(getattr(f, "monotone", True) if monotone is None else monotone),
         seed_or_draw(seed),
-        units,
+        Scaling(constraint),
     )
+    # Not at the start itself: at 0, say, a noisy f often gives the same value every time.
+    inner = projected(constraint, torch.full_like(nearest, _INNER_LEVEL))
+    oracle.detect_noise((job.x0 + inner) / 2)
+    # The paper's methods, and a fixed step size, are in the user's own units.
+    if method == "boosted" and options.get("adaptive", True):
+        job = _without_units(job, start)
 
     x, history, calls = _follow(job, run(job, **options), method in _FROM_ZERO, progress)
-    if units.constraint is not constraint and not constraint.contains(x, atol=0):
+    if job.scaling.constraint is not constraint and not constraint.contains(x, atol=0):
         x = projected(constraint, x)  # a solver's tolerance grows with the units
     if not oracle.is_noisy:
         oracle.detect_noise(x)
@@ -158,6 +154,15 @@ def maximize(
         return Result(x, oracle.mean_value(x, _VALUE_SAMPLES), None, history, calls, noisy=True)
     value = oracle.value(x)
     return Result(x, value, _upper_bound(job, x, value), history, calls)
+
+
+def _without_units(job: OfflineJob, start: Tensor) -> OfflineJob:
+    """Even the feasible point that is nearest to `start` depends on the units."""
+    scaling = scaling_for(job.constraint, job.x0, job.oracle.is_noisy)
+    if scaling.constraint is job.constraint:
+        return job
+    nearest = scaling.point(projected(scaling.constraint, scaling.measure(start)))
+    return replace(job, x0=nearest, scaling=scaling)
 
 
 def _upper_bound(job: OfflineJob, x: Tensor, value: float) -> float | None:

@@ -19,24 +19,25 @@ from .climb import climb, first_rate, inner
 from .envelope import LEVELS, Envelope, levels
 from .oracle import OfflineJob, Probe
 from .projected import LEAST_BOOSTED, Options, auto_iterates, boosted_iterates
-from .units import even_split
+from .scaling import even_split
 
-# The most steps, as one in so many: for the first climb, the surrogate, the survey, the last climb.
-_FIRST_PART, _BOOSTED_PART, _SURVEY_PART, _LAST_PART = 5, 10, 4, 10
+# One step in so many goes to the first climb, at most; to the surrogate; and to the last climb.
+_FIRST_PART, _BOOSTED_PART, _LAST_PART = 5, 10, 10
+_SURVEY_FROM = 4 * LEVELS  # steps; a shorter run has better uses for them
 _FIRST_TOLERANCE, _ROUGH_TOLERANCE, _MODEL_TOLERANCE = 1e-4, 1e-3, 1e-6
 _FIRST_MODEL_STEPS, _LATER_MODEL_STEPS = 200, 12  # of a climb on the envelope, which calls no f
-_STUCK = 1e-3  # of x·∇f
+_STUCK = 1e-3  # of x·∇f; the least that a step from a kink promises
 _ROUNDING = 1e-6  # of a value, which may have been summed in float32
 
 
 class Starts:
-    """It works in the job's `units`, and keeps the best point that it has probed."""
+    """It works in the job's `scaling`, and keeps the best point that it has probed."""
 
     def __init__(self, job: OfflineJob, options: Options) -> None:
-        self._job, self._options, self._units = job, options, job.units
-        self._best = self._units.measure(job.x0)
+        self._job, self._options, self._scaling = job, options, job.scaling
+        self._best = self._scaling.measure(job.x0)
         self._best_x, self._best_probe = job.x0, Probe(-math.inf, self._best)
-        constraint, n = self._units.constraint, job.x0.shape[-1]
+        constraint, n = self._scaling.constraint, job.x0.shape[-1]
         lower, upper = constraint.bounding_box(n)
         self._lower, self._widths, self._even = (
             like(torch.tensor(values), self._best).expand_as(self._best)
@@ -54,17 +55,19 @@ class Starts:
             yield self._best_x
 
     def _explore(self) -> Iterator[Any]:
-        """The other starts. They end only if f looks concave."""
+        """The other starts. They run out only if f looks concave."""
         envelope = yield from self._survey()
         if envelope is not None:
-            peak = self._peak_of(envelope, self._units.project(self._lower + self._even), noise=0)
+            peak = self._peak_of(envelope, self._scaling.project(self._lower + self._even), noise=0)
             if envelope.has_rising_slopes:
                 yield from self._around(envelope, peak)
+                return
             yield from islice(self._climb(peak), self._job.steps // _LAST_PART)
         boosted = yield from self._boost()
         if self._is_stuck():
             yield self._probe(boosted)
             yield from self._slide()
+            return
         yield from self._climb(boosted)
         while not self._looks_concave:
             yield from self._climb(self._random_start())
@@ -84,21 +87,21 @@ class Starts:
     def _survey(self) -> Generator[None, None, Envelope | None]:
         """Take f's slopes as all entries grow together, up to the top of the set's box."""
         f, oracle = self._job.oracle.f, self._job.oracle
-        if (isinstance(f, Objective) and f.is_proven) or self._job.steps < _SURVEY_PART * LEVELS:
+        if (isinstance(f, Objective) and f.is_proven) or self._job.steps < _SURVEY_FROM:
             return None
         amounts, slopes = levels(self._even, self._widths), []
         for amount in amounts:
             try:
-                gradient = oracle.gradient(self._units.point(self._lower + amount))
+                gradient = oracle.gradient(self._scaling.point(self._lower + amount))
             except Exception:  # f need not be defined beyond the budget
                 gradient = torch.zeros_like(amount)
-            slopes.append(self._units.slope(gradient))
+            slopes.append(self._scaling.slope(gradient))
             yield
         return Envelope(self._lower, amounts, torch.stack(slopes))
 
     def _peak_of(self, envelope: Envelope, start: Tensor, noise: float) -> Tensor:
         probe = partial(envelope.probe, factors=self._rng.lognormal(0, noise, start.numel()))
-        steps = climb(probe, self._units.project, start, self._even, _MODEL_TOLERANCE)
+        steps = climb(probe, self._scaling.project, start, self._even, _MODEL_TOLERANCE)
         *_, peak = islice(steps, _LATER_MODEL_STEPS if noise else _FIRST_MODEL_STEPS)
         return peak
 
@@ -121,17 +124,17 @@ class Starts:
         yield from self._climb(self._best, 0)
 
     def _climb(self, start: Tensor, tolerance: float = _ROUGH_TOLERANCE) -> Iterator[Tensor]:
-        return climb(self._probe, self._units.project, start, self._even, tolerance)
+        return climb(self._probe, self._scaling.project, start, self._even, tolerance)
 
     def _is_stuck(self) -> bool:
         """Whether the slope at the best point still promises much, as it does at a kink."""
         u, slope = self._best, self._best_probe.gradient
-        move = self._units.project(u + first_rate(slope, self._even) * slope) - u
+        move = self._scaling.project(u + first_rate(slope, self._even) * slope) - u
         return inner(slope, move) > _STUCK * abs(inner(slope, u))
 
     def _probe(self, u: Tensor) -> Probe:
         """At a feasible point."""
-        x = self._units.point(u)
+        x = self._scaling.point(u)
         slope = self._job.slope(x)
         found = Probe(self._job.oracle.value(x), slope)
         if math.isnan(found.value):
@@ -145,7 +148,7 @@ class Starts:
 
     def _random_start(self) -> Tensor:
         factors = like(torch.from_numpy(self._rng.lognormal(size=self._even.shape)), self._even)
-        return self._units.project(self._lower + self._even * factors)
+        return self._scaling.project(self._lower + self._even * factors)
 
 
 def _are_under_tangents(first: Probe, second: Probe, move: Tensor) -> bool:

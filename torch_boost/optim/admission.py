@@ -10,7 +10,7 @@ from .._support.inputs import number
 from .._support.messages import warn
 from ..constraints import Box
 from ..constraints.base import check_constraint
-from ..constraints.unspendable import warn_if_unspendable
+from ..constraints.builtin import BuiltIn
 from .groups import (
     Group,
     as_rows,
@@ -97,7 +97,8 @@ def _warn_of_mistakes(new: list[Pair]) -> None:
         reaches_below_0 = constraint.extent(width).lowest < _BELOW_ZERO
         if reaches_below_0 and is_boosted(group):
             warn("constraint reaches below 0, where boosting has no guarantee")
-        warn_if_unspendable(constraint, width)
+        if isinstance(constraint, BuiltIn):
+            constraint.warn_if_unspendable(width)
         is_column = group.get("dim", -1) == -1 and width == 1 and param.numel() > 1
         if is_column and not isinstance(constraint, Box):
             warn(

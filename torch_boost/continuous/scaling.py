@@ -66,8 +66,8 @@ class EvenScaling(Scaling):
         return gradient * self._scales
 
 
-def units_for(constraint: Constraint, model: Tensor, is_noisy: bool) -> Scaling:
-    """`EvenScaling`, where they are possible and make a difference."""
+def scaling_for(constraint: Constraint, model: Tensor, is_noisy: bool) -> Scaling:
+    """An `EvenScaling`, where that is possible and makes a difference."""
     if not (isinstance(constraint, BuiltIn) and constraint.has_own_projection):
         return Scaling(constraint)
     n = model.shape[-1]
