@@ -45,6 +45,9 @@ def test_gradients_reach_a_total_for_each_row():
 
 def test_floors_that_use_the_whole_total_leave_one_point():
     assert_close(tb.Budget(0.3, lower=0.1).project([5.0, 0, -5]), [0.1] * 3)
+    assert_close(tb.Budget(1, lower=torch.full((10,), 0.1)).project(np.ones(10)), [0.1] * 10, 1e-7)
+    full = tb.Budget(7, upper=torch.full((10,), 0.7), equal=True)
+    assert_close(full.project(np.zeros(10)), [0.7] * 10, 1e-7)
 
 
 def test_a_masked_entry_gets_0_if_its_floor_allows_that():
@@ -95,6 +98,7 @@ def test_a_limit_that_cannot_be_reached_warns(use):
         tb.Budget(11, weights=[1, 2, 3, 4]),
         tb.Polytope(np.eye(4), 100),
         tb.Box(0, 1e6) & tb.Budget(1e6),
+        tb.Budget(100, upper=None) & tb.Polytope([[1, -1, 0, 0]], 0),
     ):
         with pytest.warns(UserWarning, match="can never be reached.*upper=None"):
             USES[use](constraint)

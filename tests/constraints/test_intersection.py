@@ -145,6 +145,22 @@ def test_one_option_of_each_group_within_a_cost_is_near_the_optimum(kind):
         assert worth @ subset >= best - 0.01 * abs(best)
 
 
+@pytest.mark.parametrize("seed", [4, 7])
+def test_a_horizon_fills_the_room_that_a_split_group_leaves(seed):
+    rng, bits = np.random.default_rng(seed), np.array([2, 3, 4, 8.0])
+    sizes = rng.lognormal(0, 1, (8, 1))
+    costs, errors = sizes * bits, rng.lognormal(0, 1.5, (8, 1)) * 4**-bits
+    choices = np.array([*itertools.product(range(4), repeat=8)])
+    fits = costs[range(8), choices].sum(1) <= 3.5 * sizes.sum()
+    budget = tb.Budget(3.5 * sizes.sum(), weights=costs.ravel())
+    x, error = nn.Parameter(torch.zeros(32)), tensor(errors.ravel()).float()
+    one_of_each = tb.Partition(np.arange(32) // 4, 1, equal=True)
+    optimizer = tb.AutoBoost([x], one_of_each & budget, subset_by=100, seed=0)
+    for _ in range(100):
+        optimizer.step(lambda: (optimizer.zero_grad(), (error @ x).backward()))
+    assert error @ x <= 1.01 * errors[range(8), choices[fits]].sum(1).min()
+
+
 def test_gates_and_rounding_take_an_intersection():
     both = tb.Partition([0, 0, 0, 1, 1, 1], 1, equal=True) & tb.Budget(4, weights=W)
     for seed in range(5):

@@ -136,3 +136,18 @@ def test_rows_of_single_precision_are_each_solved():
     found = tb.maximize(lambda x: curves(x).sum(), budget, x0, seed=0)
     assert found.x.dtype == torch.float32 and budget.contains(found.x, atol=0)
     assert found.value >= 0.99 * 2 * best_on_a_grid(curves, 1, 0.01, 1)
+
+
+def test_a_budget_far_above_what_pays_is_left_unspent():
+    curves = hill_curves(12, 0)
+    spends = torch.linspace(0, 2, 2000)[:, None]
+    best = (curves(spends) - 5 * spends).amax(0).sum().item()
+    budget = tb.Budget(300, upper=None)
+    found = tb.maximize(lambda x: (curves(x) - 5 * x).sum(), budget, np.zeros(12), monotone=False)
+    assert found.value >= 0.98 * best
+
+
+@pytest.mark.parametrize("steps", [5, 10])
+def test_a_short_run_solves_a_linear_f(steps):
+    f = tb.Modular([0.1, 0.9, 0.1, 0.3, 0.1, 0.5])
+    assert tb.maximize(f, tb.Box(), np.zeros(6), steps=steps).value == pytest.approx(2)

@@ -154,7 +154,7 @@ def test_memory_does_not_grow_with_the_rounds_played():
     assert counts[1] - counts[0] < 50
 
 
-@pytest.mark.parametrize(("delay", "warns"), [(10, False), (11, True)])
+@pytest.mark.parametrize(("delay", "warns"), [(9, False), (11, True)])
 @pytest.mark.parametrize("is_known", [True, False])
 def test_feedback_that_misses_the_horizon_is_named(delay, warns, is_known, recwarn):
     x = start()

@@ -44,6 +44,7 @@ class Budget(DisjointBudgets):
         backend: str = "auto",
     ) -> None:
         self._precision = precision_of(weights), precision_of(total)
+        self._bounds_precision = max(precision_of(lower), precision_of(upper))
         self._labels = first_labels(labels_of(weights), labels_of(upper), labels_of(lower))
         total = as_data(total, "total")
         if total.numel() != 1:

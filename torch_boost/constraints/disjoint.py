@@ -40,6 +40,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
     """lower ≤ x ≤ upper, and Σ weights·x within each group's limit."""
 
     _precision = LinearForm.precision
+    _bounds_precision = 0.0
     _constants: _Constants
 
     def __init__(self, groups: Groups, size: int | None, data: dict[str, ArrayLike], backend: str):
@@ -47,18 +48,20 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         super().__init__(size, data, backend)
         if not is_eager():
             return
-        if groups.equal and groups.weights is not None and not self.is_learnable:
-            self._lower_total_to_fit(groups.weights)
+        if groups.labels is None and size is not None and not self.is_learnable:
+            self._fit_total(size)
         self._check_rhs(self.rhs()[None], size)
 
-    def _lower_total_to_fit(self, weights: Array) -> None:
-        """Costs that add up to the total in their own dtype may fall just short in float64."""
-        weights_precision, total_precision = self._precision
+    def _fit_total(self, n: int) -> None:
+        """Bounds and costs that add up to the total in their dtype may just miss it in float64."""
+        groups, (weights_precision, total_precision) = self._groups, self._precision
+        if not (groups.equal or groups.has_lower):
+            return
         total = self._fixed_rhs.numpy()[0]
-        room = self._most_spent(len(weights))
-        slack = rounding_error(weights, weights_precision).sum()
-        slack += rounding_error(total, total_precision)
-        np.minimum(total, room, out=total, where=total <= room + slack)
+        fitting = total.clip(groups.least_spend(n), self._most_spent(n) if groups.equal else np.inf)
+        slack = rounding_error(groups.arrays(n).weights, weights_precision).sum()
+        slack += rounding_error(total, total_precision) + self._bounds_precision * abs(total)
+        np.copyto(total, fitting, where=abs(fitting - total) <= slack)
 
     def _name_limit(self, group: int) -> str:
         return "total"

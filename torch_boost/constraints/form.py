@@ -48,6 +48,14 @@ class LinearForm:
         """The matrix with unit rows: solvers lose the small rows of a badly scaled one."""
         return sp.diags_array(1 / self.norms) @ self.matrix
 
+    @cached_property
+    def is_tangled(self) -> bool:
+        """An equality shares entries with other rows, so that few single moves stay feasible."""
+        if not self.equal.any() or len(self.equal) == 1:
+            return False
+        is_used = sp.csr_array(self.matrix != 0)
+        return bool(((is_used.sum(axis=0) > 1) & (is_used[self.equal].sum(axis=0) > 0)).any())
+
     def reach(self, rhs: Array) -> Array:
         """Each coordinate's rough size where that is far from 1, and otherwise 1."""
         lower = np.where(np.isfinite(self.lower), self.lower, 0)

@@ -1,6 +1,6 @@
 """`a & b`: the points that are in both of two sets."""
 
-from itertools import count
+import itertools
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,9 @@ class LinearIntersection(Intersection, SolvedRows):
         form.discount_outliers(self.rhs())
         return form
 
+    def rows_of_each_part(self) -> list[int]:
+        return [count for part in self.parts for count in part.rows_of_each_part()]
+
 
 class ConvexIntersection(Intersection, ConvexSet):
     """Both parts' statements, for cvxpy."""
@@ -132,7 +135,9 @@ BuiltIn.intersect = _intersect
 def _unused(name: str, taken: dict[str, ArrayLike]) -> str:
     if name not in taken:
         return name
-    return next(f"{name}_{number}" for number in count(2) if f"{name}_{number}" not in taken)
+    return next(
+        f"{name}_{number}" for number in itertools.count(2) if f"{name}_{number}" not in taken
+    )
 
 
 def _stacked(first: Matrix, second: Matrix) -> Matrix:

@@ -48,9 +48,22 @@ class LinearConstraint(BuiltIn, Linear):
         return self._cached(("form", n), lambda: self._build_form(n))
 
     def warn_if_unspendable(self, n: int) -> None:
-        self._cached(
-            ("spendable", n), lambda: _warn_if_unspendable(self._most_spent(n), self.rhs())
-        )
+        self._cached(("spendable", n), lambda: self._warn_of_idle_parts(n))
+
+    def rows_of_each_part(self) -> list[int]:
+        """For each of the sets that the user built, in order. Only `a & b` has several."""
+        return [len(self.rhs())]
+
+    def _warn_of_idle_parts(self, n: int) -> None:
+        """All of a part's limits must be idle: one quota among many may well exceed its group."""
+        ends = np.cumsum(self.rows_of_each_part())
+        for most, limits in zip(np.split(self._most_spent(n), ends), np.split(self.rhs(), ends)):
+            if len(limits) and (most < limits - _SINGLE_SUM * abs(limits)).all():
+                warn(
+                    f"the constraint's limit of {limits[0]:g} can never be reached: within their "
+                    f"upper bounds, its entries spend at most {most[0]:g}. upper is 1 by default "
+                    "in every set; for amounts, pass upper=None or the ceilings"
+                )
 
     def _most_spent(self, n: int) -> Array:
         """Of each row, within the bounds alone."""
@@ -114,13 +127,3 @@ class LinearConstraint(BuiltIn, Linear):
                 if np.abs(move).max() <= _LONGEST_POLISH * near:
                     x[free] = np.clip(x[free] - move, form.lower[free], form.upper[free])
         return x
-
-
-def _warn_if_unspendable(most: Array, limits: Array) -> None:
-    """Only if that holds of every limit: one quota among many may well exceed its group."""
-    if len(limits) and (most < limits - _SINGLE_SUM * abs(limits)).all():
-        warn(
-            f"the constraint's limit of {limits[0]:g} can never be reached: within their upper "
-            f"bounds, its entries spend at most {most[0]:g}. upper is 1 by default; for amounts, "
-            "pass upper=None or the ceilings"
-        )

@@ -36,6 +36,7 @@ class FeasibleSubsets:
     Attributes:
         groups: each item's row, if no item has more than one; else None.
         only_counts: the rows are disjoint and each counts its items alike, so they are a matroid.
+        is_tangled: as for a `LinearForm`.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class FeasibleSubsets:
         self.constraint, self.n = check_constraint(constraint), n
         constraint.check_size(n, "the objective")
         constraint.forget_warm_start()
-        self.is_linear = self.only_counts = self.has_positive_limit = False
+        self.is_linear = self.is_tangled = self.only_counts = self.has_positive_limit = False
         self.groups: Array | None = None
         self.usage, self.limits = sp.csc_array((0, n)), np.zeros(0)
         self._upper_rows = 0  # those that come before the second halves of the equalities
@@ -89,7 +90,7 @@ class FeasibleSubsets:
     def _read_rows(self, form: LinearForm, rhs: Array) -> None:
         usage = sp.csc_array(form.matrix, dtype=np.float64, copy=True)
         usage.eliminate_zeros()
-        self.is_linear = True
+        self.is_linear, self.is_tangled = True, form.is_tangled
         self._upper_rows = len(rhs)
         self.has_positive_limit = bool((rhs > 0).any())
         if np.diff(usage.indptr).max() <= 1 and (usage.data > 0).all():
@@ -148,11 +149,6 @@ class FeasibleSubsets:
     @property
     def rows_overlap(self) -> bool:
         return self.is_linear and self.groups is None
-
-    @property
-    def is_tangled(self) -> bool:
-        """An equality shares items with other rows, so that few single moves stay feasible."""
-        return self.rows_overlap and len(self.limits) > self._upper_rows
 
     def solve_for_best(self, scores: Array, seconds: float = _MILP_SECONDS) -> Array:
         """By integer programming, a subset whose sum of `scores` is about the largest."""

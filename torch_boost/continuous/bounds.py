@@ -74,8 +74,7 @@ def _passes_on(pairs: Iterable[tuple[Tensor, Tensor]], oracle: Oracle, gamma: fl
         return True
     cause = "is not monotone" if report.gamma is None else f"has gamma ≤ {report.gamma:.3g}"
     warn(
-        f"f {cause}, so there is no upper bound and no guarantee with these settings. The "
-        "answer still stands, and for S-shaped curves this is expected; otherwise see "
-        "check_objective, and the arguments monotone and gamma",
+        f"f {cause}, so there is no upper bound and no guarantee with these settings, as is "
+        "usual for S-shaped curves; see check_objective, and the arguments monotone and gamma",
     )
     return False

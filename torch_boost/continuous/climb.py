@@ -26,15 +26,15 @@ def climb(
 ) -> Iterator[Tensor]:
     """Yield the best point after each probe, from the feasible `x` on.
 
-    It ends when the last steps have added less than `tolerance` of what x·∇f says is at stake. The
-    `even` split sets the length of the first step.
+    It ends when the last values differ by less than `tolerance` of x·∇f, which is what is at stake.
+    The `even` split sets the length of the first step.
     """
     value, slope = probe(x)
     best, best_value = x, value
     yield best
     rate = first_rate(slope, even)
     longest = _LONGEST * _norm(even)
-    kept, records = deque([value], _MEMORY), deque([value], _MEMORY)
+    kept = deque([value], _MEMORY)
     while True:
         rate = min(rate, longest / (_norm(slope) or 1))
         trial = project(x.add(slope, alpha=rate))
@@ -50,11 +50,10 @@ def climb(
             if value >= best_value:
                 best, best_value = x, value
             kept.append(value)
-            records.append(best_value)
         else:
             rate = min(to_peak, rate / _SHORTEN)
         yield best
-        if len(records) == _MEMORY and best_value - records[0] <= tolerance * abs(inner(slope, x)):
+        if len(kept) == _MEMORY and max(kept) - min(kept) <= tolerance * abs(inner(slope, x)):
             return
 
 

@@ -13,20 +13,33 @@ from torch import Tensor
 from .._support.arrays import Array, like, quotient, to_numpy
 from .oracle import Probe
 
-LEVELS = 24
-_LOWEST = 1 / 64  # of the even split
+WIDE_LEVELS, CLOSE_LEVELS = 14, 14
+_LOWEST = 1 / 1000  # of the even split
+_CLOSE_SPAN = 4  # the factor, down and up, over which the close levels run
 _ROUNDING = 1e-4  # of an entry's largest slope
 
 
-def levels(even: Tensor, widths: Tensor) -> Tensor:
-    """Amounts above the lower bounds at which to take the slopes, in a geometric series."""
-    lowest = _LOWEST * even
-    powers = like(torch.linspace(0, 1, LEVELS), even).reshape(-1, *[1] * even.ndim)
-    return lowest * quotient(widths, lowest) ** powers
+def wide_levels(even: Tensor, widths: Tensor) -> Tensor:
+    """Amounts above the lower bounds at which to take the slopes first: a row for each level."""
+    return _geometric(_LOWEST * even, widths, WIDE_LEVELS)
+
+
+def close_levels(even: Tensor, amounts: Tensor, slopes: Tensor) -> Tensor:
+    """More levels: around a curve's steepest point, or if that is at its foot, the even split."""
+    steepest = slopes.argmax(0, keepdim=True)
+    rises = slopes.amax(0) - slopes[0] > _ROUNDING * slopes.abs().amax(0)
+    centres = torch.where(rises, amounts.gather(0, steepest)[0], even)
+    highest = (centres * _CLOSE_SPAN).minimum(amounts[-1])
+    return _geometric(centres / _CLOSE_SPAN, highest, CLOSE_LEVELS + 1)[:-1]
+
+
+def _geometric(lowest: Tensor, highest: Tensor, count: int) -> Tensor:
+    powers = like(torch.linspace(0, 1, count), lowest).reshape(-1, *[1] * lowest.ndim)
+    return lowest * quotient(highest, lowest) ** powers
 
 
 class Envelope:
-    """From the slopes at `levels`. Between two knots, the model's slope changes linearly.
+    """From the slopes at some levels. Between two knots, the model's slope changes linearly.
 
     It is in NumPy, which is several times quicker on a few dozen entries.
 
@@ -36,6 +49,8 @@ class Envelope:
 
     def __init__(self, lower: Tensor, amounts: Tensor, slopes: Tensor) -> None:
         at, seen = (to_numpy(table.flatten(1)) for table in (amounts, slopes))
+        order = at.argsort(0)
+        at, seen = (np.take_along_axis(table, order, 0) for table in (at, seen))
         self.has_rising_slopes = bool((np.diff(seen, axis=0) > _ROUNDING * abs(seen).max(0)).any())
         at = np.r_[0 * at[:1], at]
         hull = _hull_slopes(at, _integral(at, np.r_[seen[:1], seen]))
@@ -60,7 +75,7 @@ def _hull_slopes(amounts: Array, values: Array) -> Array:
     """Between each level and the next: the least of the steepest lines from the levels so far."""
     steepest = [
         _over(values[level + 1 :] - values[level], amounts[level + 1 :] - amounts[level]).max(0)
-        for level in range(LEVELS)
+        for level in range(len(amounts) - 1)
     ]
     return np.minimum.accumulate(steepest)
 

@@ -16,15 +16,16 @@ from torch import Tensor
 from .._support.arrays import like
 from ..objectives import Objective
 from .climb import climb, first_rate, inner
-from .envelope import LEVELS, Envelope, levels
+from .envelope import Envelope, close_levels, wide_levels
 from .oracle import OfflineJob, Probe
 from .projected import LEAST_BOOSTED, Options, auto_iterates, boosted_iterates
 from .scaling import even_split
 
 # One step in so many goes to the first climb, at most; to the surrogate; and to the last climb.
 _FIRST_PART, _BOOSTED_PART, _LAST_PART = 5, 10, 10
-_SURVEY_FROM = 4 * LEVELS  # steps; a shorter run has better uses for them
-_FIRST_TOLERANCE, _ROUGH_TOLERANCE, _MODEL_TOLERANCE = 1e-4, 1e-3, 1e-6
+_LEAST_FIRST = 10  # steps, or half of a shorter run
+_SURVEY_FROM = 96  # steps; a shorter run has better uses for them
+_FIRST_TOLERANCE, _ROUGH_TOLERANCE, _MODEL_TOLERANCE = 1e-3, 4e-3, 1e-6
 _FIRST_MODEL_STEPS, _LATER_MODEL_STEPS = 200, 12  # of a climb on the envelope, which calls no f
 _STUCK = 1e-3  # of x·∇f; the least that a step from a kink promises
 _ROUNDING = 1e-6  # of a value, which may have been summed in float32
@@ -49,7 +50,8 @@ class Starts:
     def run(self) -> Iterator[Tensor]:
         """The best x after each step."""
         steps = self._job.steps
-        first = islice(self._climb(self._best, _FIRST_TOLERANCE), math.ceil(steps / _FIRST_PART))
+        first_steps = max(steps // _FIRST_PART, min(steps // 2 + 1, _LEAST_FIRST))
+        first = islice(self._climb(self._best, _FIRST_TOLERANCE), first_steps)
         search = islice(chain(first, self._explore()), steps - steps // _LAST_PART)
         for _ in islice(chain(search, self._polish(), repeat(None)), steps):
             yield self._best_x
@@ -86,18 +88,28 @@ class Starts:
 
     def _survey(self) -> Generator[None, None, Envelope | None]:
         """Take f's slopes as all entries grow together, up to the top of the set's box."""
-        f, oracle = self._job.oracle.f, self._job.oracle
+        f = self._job.oracle.f
         if (isinstance(f, Objective) and f.is_proven) or self._job.steps < _SURVEY_FROM:
             return None
-        amounts, slopes = levels(self._even, self._widths), []
-        for amount in amounts:
+        wide = wide_levels(self._even, self._widths)
+        slopes = yield from self._slopes_at(wide)
+        close = close_levels(self._even, wide, slopes)
+        # In an order for each entry, so that channels which overlap do not all saturate at once.
+        order = torch.from_numpy(self._rng.random(close.shape).argsort(0))
+        close = close.gather(0, order.to(close.device))
+        more_slopes = yield from self._slopes_at(close)
+        return Envelope(self._lower, torch.cat([wide, close]), torch.cat([slopes, more_slopes]))
+
+    def _slopes_at(self, levels: Tensor) -> Generator[None, None, Tensor]:
+        slopes = []
+        for amounts in levels:
             try:
-                gradient = oracle.gradient(self._scaling.point(self._lower + amount))
+                gradient = self._job.oracle.gradient(self._scaling.point(self._lower + amounts))
             except Exception:  # f need not be defined beyond the budget
-                gradient = torch.zeros_like(amount)
+                gradient = torch.zeros_like(amounts)
             slopes.append(self._scaling.slope(gradient))
             yield
-        return Envelope(self._lower, amounts, torch.stack(slopes))
+        return torch.stack(slopes)
 
     def _peak_of(self, envelope: Envelope, start: Tensor, noise: float) -> Tensor:
         probe = partial(envelope.probe, factors=self._rng.lognormal(0, noise, start.numel()))

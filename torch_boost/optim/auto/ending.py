@@ -28,14 +28,18 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tenso
         subsets, is_feasible = constraint.whole_items_on_device(rows, rows_preference)
         if is_feasible:
             return subsets.reshape(x.shape)
-    if not rows.frac().any():
+    # There, dropping an option forces another in, so the best subset need not be near the vertex.
+    needs_program = _is_tangled(constraint, x.shape[-1]) and x.frac().any() and pressure.any()
+    if not (needs_program or rows.frac().any()):
         return vertex
     pairs = zip(to_numpy(rows), to_numpy(rows_preference))
-    pressures = to_numpy(pressure).reshape(rows.shape)
     try:
-        if isinstance(constraint, Linear):
+        if needs_program:
             feasible = FeasibleSubsets(constraint, x.shape[-1])
-            masks = [_within_rows(*pair, row, feasible) for pair, row in zip(pairs, pressures)]
+            masks = [feasible.solve_for_best(row) for row in to_numpy(pressure).reshape(rows.shape)]
+        elif isinstance(constraint, Linear):
+            feasible = FeasibleSubsets(constraint, x.shape[-1])
+            masks = [_within_rows(*pair, feasible) for pair in pairs]
         else:
             masks = [_within_any_set(*pair, constraint) for pair in pairs]
     except ValueError:
@@ -64,12 +68,12 @@ def _runs_from_0_to_1(constraint: Constraint, n: int) -> bool:
     return lowest > -_SOLVER_ERROR and (is_stated or abs(highest - 1) < _SOLVER_ERROR)
 
 
-def _within_rows(
-    vertex: Array, preference: Array, pressure: Array, feasible: FeasibleSubsets
-) -> Array:
+def _is_tangled(constraint: Constraint, n: int) -> bool:
+    return isinstance(constraint, Linear) and constraint.linear_system(n)[0].is_tangled
+
+
+def _within_rows(vertex: Array, preference: Array, feasible: FeasibleSubsets) -> Array:
     """Add each item that breaks no limit, if it is wanted or helps to meet a lower one."""
-    if feasible.is_tangled and pressure.any():
-        return feasible.solve_for_best(pressure)
     subset = feasible.chosen | (feasible.free & (vertex > 1 - _SOLVER_ERROR))
     usage, left = feasible.usage, feasible.limits - feasible.loads(subset)
     is_open = feasible.free & ~subset & feasible.fits(left.clip(0))

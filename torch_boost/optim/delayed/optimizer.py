@@ -323,7 +323,7 @@ def _warn_of_missed_horizons(groups: list[Group], round: int, delay: int) -> Non
     """Other delays are not known beforehand; `AutoBoost` warns of them at the horizon."""
     for group in groups:
         horizon = group.get("subset_by")
-        if horizon is not None and round <= horizon < round + delay - 1:
+        if horizon is not None and delay > 1 and round <= horizon < round + delay:
             warn(
                 f"with delay={delay}, no feedback can arrive before the horizon, "
                 f"subset_by={horizon}; make that several times the delay"
