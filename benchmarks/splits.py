@@ -21,7 +21,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp, minimize
 import torch_boost as tb
 
 KINDS = ("plain", "floors and ceilings", "exact total", "prices", "overlap")
-SEEDS = {6: 6, 24: 6, 240: 1, 2400: 1}
+SEEDS = {6: 4, 24: 4, 240: 1, 2400: 1}
 SECONDS = 20  # after which a start of SciPy's takes no further step
 MANY = 1000  # channels; from here on SLSQP takes too few steps in that time to be worth restarting
 GRID = 1000

@@ -151,3 +151,10 @@ def test_a_budget_far_above_what_pays_is_left_unspent():
 def test_a_short_run_solves_a_linear_f(steps):
     f = tb.Modular([0.1, 0.9, 0.1, 0.3, 0.1, 0.5])
     assert tb.maximize(f, tb.Box(), np.zeros(6), steps=steps).value == pytest.approx(2)
+
+
+def test_overlap_alone_is_not_taken_for_s_curves():
+    """If it were, the run would have no surrogate, and would use all its steps on more starts."""
+    A = tensor(np.random.default_rng(0).random((8, 30)))
+    found = tb.maximize(lambda x: (A @ x).log1p().sum(), tb.Budget(3), np.zeros(30), seed=0)
+    assert found.gradient_calls < 150

@@ -39,9 +39,9 @@ def _geometric(lowest: Tensor, highest: Tensor, count: int) -> Tensor:
 
 
 class Envelope:
-    """From the slopes at some levels. Between two knots, the model's slope changes linearly.
+    """From the slopes at the wide levels, and then at the close ones.
 
-    It is in NumPy, which is several times quicker on a few dozen entries.
+    Between two knots, its slope changes linearly. It is in NumPy, which is quicker on few entries.
 
     Attributes:
         has_rising_slopes: returns do not diminish everywhere, as on an S-shaped curve.
@@ -49,9 +49,10 @@ class Envelope:
 
     def __init__(self, lower: Tensor, amounts: Tensor, slopes: Tensor) -> None:
         at, seen = (to_numpy(table.flatten(1)) for table in (amounts, slopes))
+        wide = seen[:WIDE_LEVELS]  # only there do all entries grow together
+        self.has_rising_slopes = bool((np.diff(wide, axis=0) > _ROUNDING * abs(wide).max(0)).any())
         order = at.argsort(0)
         at, seen = (np.take_along_axis(table, order, 0) for table in (at, seen))
-        self.has_rising_slopes = bool((np.diff(seen, axis=0) > _ROUNDING * abs(seen).max(0)).any())
         at = np.r_[0 * at[:1], at]
         hull = _hull_slopes(at, _integral(at, np.r_[seen[:1], seen]))
         knots = to_numpy(lower.flatten()) + np.r_[at[:1], (at[1:] + at[:-1]) / 2, at[-1:]]
