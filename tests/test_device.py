@@ -189,3 +189,17 @@ def test_a_default_device_that_is_not_the_cpu(backend):
     with torch.device("meta"):
         for constraint in (tb.Budget(2, backend=backend), tb.Polytope(np.ones((1, 4)), 2)):
             assert_close(constraint.project(ones), [0.5] * 4, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:f has gamma")
+def test_maximize_splits_a_budget_on_the_device():
+    def sales(x):
+        half = torch.tensor([0.1, 0.2, 0.3, 0.4]).to(x.device)
+        return (x**3 / (x**3 + half**3)).sum()
+
+    budget = tb.Budget(0.6, lower=[0, 0, 0.01, 0], upper=[0.3, 1, 1, 1])
+    expected = tb.maximize(sales, budget, torch.zeros(4), steps=3 * 32, seed=0)
+    with SimulatedDevice(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torch_boost.continuous.starts._FIRST_MODEL_STEPS", 8)  # simulating is slow
+        found = tb.maximize(sales, budget, torch.zeros(4).to("meta"), steps=3 * 32, seed=0)
+        assert found.x.is_meta and found.value == pytest.approx(expected.value, rel=1e-3)

@@ -157,7 +157,7 @@ class OfflineJob:
             if self.oracle.calls == 1:  # the user's own start is to blame
                 raise
         lower, upper = self.constraint.bounding_box(x.shape[-1])
-        inside = x.maximum(like(torch.tensor(lower + _NUDGE * (upper - lower)), x))
+        inside = x.maximum(like(torch.tensor(lower + _NUDGE * (upper - lower), device="cpu"), x))
         return self.scaling.slope(self.oracle.gradient(inside))
 
     def scaled_slope(self, u: Tensor) -> Tensor:

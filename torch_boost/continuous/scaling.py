@@ -53,7 +53,7 @@ class EvenScaling(Scaling):
         super().__init__(_rescaled(constraint, lower, scales))
         self._dtype, wide = model.dtype, model.new_empty(0, dtype=wide_dtype(model.device))
         self._origin, self._upper, self._scales = (
-            like(torch.tensor(values), wide) for values in (lower, upper, scales)
+            like(torch.tensor(values, device="cpu"), wide) for values in (lower, upper, scales)
         )
 
     def measure(self, x: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class Starts:
         constraint, n = self._scaling.constraint, job.x0.shape[-1]
         lower, upper = constraint.bounding_box(n)
         self._lower, self._widths, self._even = (
-            like(torch.tensor(values), self._best).expand_as(self._best)
+            like(torch.tensor(values, device="cpu"), self._best).expand_as(self._best)
             for values in (lower, upper - lower, even_split(constraint, n))
         )
         self._looks_concave = True
