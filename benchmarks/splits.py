@@ -109,8 +109,12 @@ def grid(split: Split) -> float:
         middle = (low + high) / 2
         spend = spends[(sales - middle * spends).argmax(0), channels]
         low, high = (middle, high) if spend.sum() > split.total else (low, middle)
-    x = spends[(sales - high * spends).argmax(0), channels] / split.prices
-    return scipy_from(split, x) if split.n < MANY else split(split.budget().project(x)).item()
+
+    def finish(least_return: float) -> float:
+        x = spends[(sales - least_return * spends).argmax(0), channels] / split.prices
+        return scipy_from(split, x) if split.n < MANY else split(split.budget().project(x)).item()
+
+    return max(finish(low), finish(high))  # the one overspends, and the other leaves money over
 
 
 METHODS: dict[str, Callable[[Split], float]] = {
