@@ -133,14 +133,16 @@ class FirstHit(MatrixObjective):
         rows = rows_of(matrix, batch)
         if self._entries_are_chances:
             return rows, None
-        # To keep the order of trained data, each pass has to compare all of it with a copy.
-        is_cheap_to_compare = batch is None and matrix.is_cpu and not self.batched_arguments
-        is_trained = any(tensor.requires_grad for tensor in self._data())
-        if not is_eager() or (is_trained and not is_cheap_to_compare):
-            order = descending_order(rows)
-        else:
+        if is_eager() and self._keeps_its_order(batch):
             order = rows_of(self._cached("order", lambda: descending_order(matrix)), batch)
+        else:
+            order = descending_order(rows)
         return rows.gather(-1, order), order
+
+    def _keeps_its_order(self, batch: Minibatch) -> bool:
+        """To keep that of trained data, each pass has to compare all of it with a copy."""
+        is_cheap_to_compare = batch is None and self.matrix.is_cpu and not self.batched_arguments
+        return is_cheap_to_compare or not any(tensor.requires_grad for tensor in self._data())
 
     def _sparse_in_order(self, entries: Entries, batch: Minibatch) -> tuple[Tensor, Tensor]:
         def of_all_rows() -> tuple[Tensor, Tensor]:
