@@ -264,6 +264,14 @@ def test_a_gate_from_the_meta_device_starts_evenly(garbage, use):
     assert_close(gate.weight, [1 / 3] * 9, 1e-6)
 
 
+@pytest.fixture
+def unwritten_memory_is_nan():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.usefixtures("unwritten_memory_is_nan")
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_pretrained_model_keeps_a_saved_gate_and_starts_a_new_one(is_old, tmp_path):
     class Model(transformers.PreTrainedModel):
