@@ -17,48 +17,60 @@ _LENGTHEN, _SHORTEN = 10, 3  # the most by which the rate grows; the least by wh
 _LONGEST = 1e3  # times that length; the projection of a longer one is a vertex already
 
 
-def climb(
-    probe: Callable[[Tensor], Probe],
-    project: Callable[[Tensor], Tensor],
-    x: Tensor,
-    even: Tensor,
-    tolerance: float,
-) -> Iterator[Tensor]:
-    """Yield the best point after each probe, from the feasible `x` on.
+class Climber:
+    """In a set with this projection and these bounds. Its `even` split sets the steps' lengths."""
 
-    It ends when the last values differ by less than `tolerance` of x·∇f, which is what is at stake.
-    The `even` split sets the length of the first step.
-    """
-    value, slope = probe(x)
-    best, best_value = x, value
-    yield best
-    rate = first_rate(slope, even)
-    longest = _LONGEST * _norm(even)
-    kept = deque([value], _MEMORY)
-    while True:
-        rate = min(rate, longest / (_norm(slope) or 1))
-        trial = project(x.add(slope, alpha=rate))
-        move = trial - x
-        if not inner(slope, move) > 0:
-            return
-        trials_value, trials_slope = probe(trial)
-        bend = inner(slope - trials_slope, move)
-        to_peak = inner(move, move) / bend if bend > 0 else float("inf")
-        if trials_value >= min(kept):
-            x, value, slope = trial, trials_value, trials_slope
-            rate = min(to_peak, rate * _LENGTHEN)
-            if value >= best_value:
-                best, best_value = x, value
-            kept.append(value)
-        else:
-            rate = min(to_peak, rate / _SHORTEN)
+    def __init__(
+        self, project: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor, even: Tensor
+    ) -> None:
+        self._project, self._lower, self._upper = project, lower, upper
+        self._length = _norm(even)
+
+    def climb(
+        self, probe: Callable[[Tensor], Probe], x: Tensor, tolerance: float
+    ) -> Iterator[Tensor]:
+        """Yield the best point after each probe, from the feasible `x` on.
+
+        It ends when the last values differ by less than `tolerance` of x·∇f, the amount at stake.
+        """
+        value, slope = probe(x)
+        best, best_value = x, value
         yield best
-        if len(kept) == _MEMORY and max(kept) - min(kept) <= tolerance * abs(inner(slope, x)):
-            return
+        rate = self.first_rate(x, slope)
+        kept = deque([value], _MEMORY)
+        while True:
+            if rate * _norm(slope) > _LONGEST * self._length:
+                rate = min(rate, _LONGEST * self._unit_rate(x, slope))
+            trial = self._project(x.add(slope, alpha=rate))
+            move = trial - x
+            if not inner(slope, move) > 0:
+                return
+            trials_value, trials_slope = probe(trial)
+            bend = inner(slope - trials_slope, move)
+            to_peak = inner(move, move) / bend if bend > 0 else float("inf")
+            if trials_value >= min(kept):
+                x, value, slope = trial, trials_value, trials_slope
+                rate = min(to_peak, rate * _LENGTHEN)
+                if value >= best_value:
+                    best, best_value = x, value
+                kept.append(value)
+            else:
+                rate = min(to_peak, rate / _SHORTEN)
+            yield best
+            if len(kept) == _MEMORY and max(kept) - min(kept) <= tolerance * abs(inner(slope, x)):
+                return
 
+    def first_rate(self, x: Tensor, slope: Tensor) -> float:
+        return _FIRST_LENGTH * self._unit_rate(x, slope)
 
-def first_rate(slope: Tensor, even: Tensor) -> float:
-    return _FIRST_LENGTH * _norm(even) / (_norm(slope) or 1)
+    def _unit_rate(self, x: Tensor, slope: Tensor) -> float:
+        """The rate of a step as long as the even split.
+
+        Entries that press on their bounds do not count, or one huge slope would stall the rest.
+        """
+        can_move = torch.where(slope > 0, x < self._upper, x > self._lower)
+        size = _norm(slope * can_move)
+        return self._length / size if size else 0.0
 
 
 def inner(first: Tensor, second: Tensor) -> float:

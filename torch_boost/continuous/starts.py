@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._support.arrays import like
 from ..objectives import Objective
-from .climb import climb, first_rate, inner
+from .climb import Climber, inner
 from .envelope import Envelope, close_levels, wide_levels
 from .oracle import OfflineJob, Probe
 from .projected import LEAST_BOOSTED, Options, auto_iterates, boosted_iterates
@@ -40,10 +40,12 @@ class Starts:
         self._best_x, self._best_probe = job.x0, Probe(-math.inf, self._best)
         constraint, n = self._scaling.constraint, job.x0.shape[-1]
         lower, upper = constraint.bounding_box(n)
-        self._lower, self._widths, self._even = (
+        self._lower, highest, self._even = (
             like(torch.tensor(values, device="cpu"), self._best).expand_as(self._best)
-            for values in (lower, upper - lower, even_split(constraint, n))
+            for values in (lower, upper, even_split(constraint, n))
         )
+        self._widths = highest - self._lower
+        self._climber = Climber(self._scaling.project, self._lower, highest, self._even)
         self._looks_concave = True
         self._rng = np.random.default_rng(job.seed)
 
@@ -113,7 +115,7 @@ class Starts:
 
     def _peak_of(self, envelope: Envelope, start: Tensor, noise: float) -> Tensor:
         probe = partial(envelope.probe, factors=self._rng.lognormal(0, noise, start.numel()))
-        steps = climb(probe, self._scaling.project, start, self._even, _MODEL_TOLERANCE)
+        steps = self._climber.climb(probe, start, _MODEL_TOLERANCE)
         *_, peak = islice(steps, _LATER_MODEL_STEPS if noise else _FIRST_MODEL_STEPS)
         return peak
 
@@ -136,12 +138,12 @@ class Starts:
         yield from self._climb(self._best, 0)
 
     def _climb(self, start: Tensor, tolerance: float = _ROUGH_TOLERANCE) -> Iterator[Tensor]:
-        return climb(self._probe, self._scaling.project, start, self._even, tolerance)
+        return self._climber.climb(self._probe, start, tolerance)
 
     def _is_stuck(self) -> bool:
         """Whether the slope at the best point still promises much, as it does at a kink."""
         u, slope = self._best, self._best_probe.gradient
-        move = self._scaling.project(u + first_rate(slope, self._even) * slope) - u
+        move = self._scaling.project(u + self._climber.first_rate(u, slope) * slope) - u
         return inner(slope, move) > _STUCK * abs(inner(slope, u))
 
     def _probe(self, u: Tensor) -> Probe:
