@@ -198,8 +198,9 @@ def test_maximize_splits_a_budget_on_the_device():
         return (x**3 / (x**3 + half**3)).sum()
 
     budget = tb.Budget(0.6, lower=[0, 0, 0.01, 0], upper=[0.3, 1, 1, 1])
-    expected = tb.maximize(sales, budget, torch.zeros(4), steps=3 * 32, seed=0)
+    steps = 96  # the fewest with which it surveys f
+    expected = tb.maximize(sales, budget, torch.zeros(4), steps=steps, seed=0)
     with SimulatedDevice(), pytest.MonkeyPatch.context() as patch:
         patch.setattr("torch_boost.continuous.starts._FIRST_MODEL_STEPS", 8)  # simulating is slow
-        found = tb.maximize(sales, budget, torch.zeros(4).to("meta"), steps=3 * 32, seed=0)
+        found = tb.maximize(sales, budget, torch.zeros(4).to("meta"), steps=steps, seed=0)
         assert found.x.is_meta and found.value == pytest.approx(expected.value, rel=1e-3)

@@ -18,13 +18,13 @@ _LONGEST = 1e3  # times that length; the projection of a longer one is a vertex 
 
 
 class Climber:
-    """In a set with this projection and these bounds. Its `even` split sets the steps' lengths."""
+    """Climbs within one set. Steps are measured against the length of the set's `even` split."""
 
     def __init__(
         self, project: Callable[[Tensor], Tensor], lower: Tensor, upper: Tensor, even: Tensor
     ) -> None:
         self._project, self._lower, self._upper = project, lower, upper
-        self._length = _norm(even)
+        self._even_length = _norm(even)
 
     def climb(
         self, probe: Callable[[Tensor], Probe], x: Tensor, tolerance: float
@@ -39,7 +39,8 @@ class Climber:
         rate = self.first_rate(x, slope)
         kept = deque([value], _MEMORY)
         while True:
-            if rate * _norm(slope) > _LONGEST * self._length:
+            may_be_too_long = rate * _norm(slope) > _LONGEST * self._even_length
+            if may_be_too_long:  # a quick test, which spares most steps the work of `_unit_rate`
                 rate = min(rate, _LONGEST * self._unit_rate(x, slope))
             trial = self._project(x.add(slope, alpha=rate))
             move = trial - x
@@ -70,7 +71,7 @@ class Climber:
         """
         can_move = torch.where(slope > 0, x < self._upper, x > self._lower)
         size = _norm(slope * can_move)
-        return self._length / size if size else 0.0
+        return self._even_length / size if size else 0.0
 
 
 def inner(first: Tensor, second: Tensor) -> float:

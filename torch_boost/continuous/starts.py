@@ -40,12 +40,12 @@ class Starts:
         self._best_x, self._best_probe = job.x0, Probe(-math.inf, self._best)
         constraint, n = self._scaling.constraint, job.x0.shape[-1]
         lower, upper = constraint.bounding_box(n)
-        self._lower, highest, self._even = (
+        self._lower, self._upper, self._even = (
             like(torch.tensor(values, device="cpu"), self._best).expand_as(self._best)
             for values in (lower, upper, even_split(constraint, n))
         )
-        self._widths = highest - self._lower
-        self._climber = Climber(self._scaling.project, self._lower, highest, self._even)
+        self._widths = self._upper - self._lower
+        self._climber = Climber(self._scaling.project, self._lower, self._upper, self._even)
         self._looks_concave = True
         self._rng = np.random.default_rng(job.seed)
 

@@ -140,9 +140,13 @@ class FirstHit(MatrixObjective):
         return rows.gather(-1, order), order
 
     def _keeps_its_order(self, batch: Minibatch) -> bool:
-        """To keep that of trained data, each pass has to compare all of it with a copy."""
+        """Whether caching the order pays.
+
+        If the data is trained, the cache has to compare all of it with a copy on each pass.
+        """
+        is_trained = any(tensor.requires_grad for tensor in self._data())
         is_cheap_to_compare = batch is None and self.matrix.is_cpu and not self.batched_arguments
-        return is_cheap_to_compare or not any(tensor.requires_grad for tensor in self._data())
+        return is_cheap_to_compare or not is_trained
 
     def _sparse_in_order(self, entries: Entries, batch: Minibatch) -> tuple[Tensor, Tensor]:
         def of_all_rows() -> tuple[Tensor, Tensor]:
