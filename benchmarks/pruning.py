@@ -20,8 +20,9 @@ from report import duration, mean_and_error, peak_mb, run_parts, table, timed
 from torch import nn
 
 import torch_boost as tb
-from torch_boost.pruning import choosing, cutting, memory
+from torch_boost.pruning import checking, choosing, copies, memory
 from torch_boost.pruning.costs import Costs
+from torch_boost.pruning.counting import count_multiplications
 from torch_boost.pruning.least_squares import Sums
 from torch_boost.pruning.running import Runner
 from torch_boost.pruning.tracing import LayerBlock
@@ -29,10 +30,8 @@ from torch_boost.pruning.tracing import LayerBlock
 
 def shares(job: Any, batches: list[Any], keep: float) -> tuple[float, float]:
     """The job's `keep`, as a share of the whole model's multiplications and of its blocks'."""
-    runner = Runner(job.model, batches, None)
-    costs = Costs(
-        job.model, runner, cutting.find_blocks(job.model, runner).blocks, "multiplications"
-    )
+    full, runner = copies.working_copy(job.model), Runner(job.model, batches, None)
+    costs = Costs(count_multiplications(full, runner), checking.find_blocks(full, runner).blocks)
     outside = costs.of(0 * costs.units) / costs.full
     if job.is_keep_of_blocks:
         return outside + keep * (1 - outside), keep
@@ -166,7 +165,7 @@ def seven_billion(_: Path) -> None:
         ["For a model of 7 billion weights", ""],
         [
             ["The model", f"{2 * weights / 2**30:.1f} GB"],
-            ["Beside it", f"{needs.lasting / 2**30:.1f} GB"],
+            ["Beside it", f"{(2 * weights + needs.lasting) / 2**30:.1f} GB"],
             ["For one block", f"{needs.for_one_block / 2**30:.1f} GB; measured {peak / 1024:.1f}"],
             ["Passes, and multiplications", f"{passes:.1f}, {products:.2g}"],
             ["Those, at this machine's rate", f"{products / rate / 3600:.0f} hours"],

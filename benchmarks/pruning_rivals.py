@@ -9,10 +9,12 @@ import torch_pruning as tp
 from torch import Tensor, nn
 
 import torch_boost as tb
-from torch_boost.pruning import choosing, copies, cutting, refitting
+from torch_boost.pruning import checking, choosing, copies, cutting, refitting
 from torch_boost.pruning.costs import Costs
+from torch_boost.pruning.counting import count_multiplications
 from torch_boost.pruning.judging import Judge
 from torch_boost.pruning.layers import matrix_of
+from torch_boost.pruning.padding import Padding
 from torch_boost.pruning.running import Runner
 
 GATE_STEPS = 200
@@ -24,10 +26,11 @@ class Rivals:
 
     def __init__(self, job: Any, batches: list[Any], keep: float) -> None:
         self.job, self.batches, self.keep = job, batches, keep
-        self.full, self.runner = copies.light_copy(job.model), Runner(job.model, batches, None)
-        self.blocks = cutting.find_blocks(self.full, self.runner, job.rival_layers).blocks
-        self.costs = Costs(self.full, self.runner, self.blocks, "multiplications")
-        self.sums = choosing.sum_inputs(self.full, self.runner, self.blocks)
+        self.full, self.runner = copies.working_copy(job.model), Runner(job.model, batches, None)
+        self.blocks = checking.find_blocks(self.full, self.runner, job.rival_layers).blocks
+        self.costs = Costs(count_multiplications(self.full, self.runner), self.blocks)
+        self.padding = Padding(self.full, self.runner, [block.name for block in self.blocks])
+        self.sums = choosing.sum_inputs(self.full, self.padding, self.blocks)
 
     def even_share(self) -> nn.Module:
         """Our order of the units, and our refit."""
@@ -91,10 +94,8 @@ class Rivals:
         }
 
     def _refitted(self, kept: dict[str, Tensor]) -> nn.Module:
-        judge = Judge(self.full, self.runner)
-        masked, _ = refitting.refit(
-            self.full, self.runner, self.blocks, kept, dict(self.sums), judge
-        )
+        judge = Judge(self.full, self.padding)
+        masked = refitting.refit(self.full, self.padding, self.blocks, kept, dict(self.sums), judge)
         return self._cut(masked, kept)
 
     def _cut(self, model: nn.Module, kept: dict[str, Tensor]) -> nn.Module:

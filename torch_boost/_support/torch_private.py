@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from torch.utils import _pytree
+from torch.utils import _python_dispatch, _pytree
 
 F = TypeVar("F", bound=Callable[..., Any])
 Saved = dict[str, Any]
@@ -47,6 +47,26 @@ def is_transformed() -> bool:
 def after_backward(callback: Callable[[], None]) -> None:
     """Call it when the backward pass under way has ended, as DDP does with its own work."""
     torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+# Operators.
+
+
+class OperatorWatcher(_python_dispatch.TorchDispatchMode):
+    """A context that hears of each operator that runs, as `torch.utils.flop_counter` does."""
+
+    def after_operator(self, name: str, args: tuple[Any, ...], result: Any) -> None:
+        """`name` is like "aten.addmm". A composite such as `linear` is heard of in its parts."""
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        with self:  # in inference mode, composites arrive whole
+            result = operator.decompose(*args, **(kwargs or {}))
+        if result is NotImplemented:
+            result = operator(*args, **(kwargs or {}))
+            self.after_operator(str(operator.overloadpacket), args, result)
+        return result
 
 
 # Compiling and scripting.

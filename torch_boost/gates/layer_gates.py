@@ -15,11 +15,13 @@ from .._support.stamps import Stamp
 from .._support.torch_modes import is_captured
 from .._support.torch_private import untraced
 from ..constraints.base import Constraint
+from ..pruning.checking import find_blocks
 from ..pruning.closing import cut_closed
-from ..pruning.copies import copy_sharing_weights
+from ..pruning.copies import own_copy
 from ..pruning.costs import Costs
-from ..pruning.cutting import find_blocks
+from ..pruning.counting import count_multiplications
 from ..pruning.running import Run, Runner, check_call
+from ..pruning.starting import start_work
 from .base import Gating, drawn_masks, live_gates
 from .layers import (
     LayerInputs,
@@ -182,12 +184,13 @@ class LayerGates(Gating):
         is_open = {}
         for name, units in self.kept.items():
             site = self._sites[name]
-            all_units = torch.arange(site.unit_count)
+            all_units = torch.arange(site.unit_count, device="cpu")
             is_kept = torch.isin(all_units, units.cpu())
             is_open[with_adapters(name)] = is_kept.repeat_interleave(site.unit)
         with torch.inference_mode(False), torch.no_grad():
-            model = _without_gates(self._host.model, self)
-            return cut_closed(model, Runner(model, [batch], self._host.run), is_open)
+            small = _without_gates(self._host.model, self)
+            cut_closed(small, Runner(self._host.model, [batch], self._host.run), is_open)
+        return small
 
     def remove(self) -> None:
         """Take the hooks off the model. `kept` and `cut` still work."""
@@ -306,8 +309,9 @@ def _from_example(
     check_call(model, run)
     runner = Runner(model, [example], run)
     with torch.inference_mode(False), torch.no_grad():
-        blocks, whole = find_blocks(model, runner, layers)
-        costs = Costs(model, runner, blocks, "multiplications")
+        full = start_work(model, runner).full
+        blocks, whole = find_blocks(full, runner, layers)
+        costs = Costs(count_multiplications(full, runner), blocks)
     reasons = "".join(f"; {name} stays whole: {why}" for name, why in whole.items())
     if not blocks:
         raise ValueError(f"example shows no block that can be cut{reasons}")
@@ -318,8 +322,8 @@ def _from_example(
 
 
 def _without_gates(model: nn.Module, gates: LayerGates) -> nn.Module:
-    """A copy that shares the weights, and has neither these gates' hooks nor the gates."""
-    model, gates = copy_sharing_weights((model, gates), model)
+    """A copy that has neither these gates' hooks nor the gates."""
+    model, gates = own_copy((model, gates), model)
     gates.remove()
     for name, module in list(model.named_modules(remove_duplicate=False)):
         if module is gates:

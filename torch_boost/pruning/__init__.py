@@ -6,8 +6,8 @@ many stay, by `costs.py` and `uniform.py`. `refitting.py` then mends the weights
 `least_squares.py`, whose rows come from `sampling.py`, and are measured by `judging.py`.
 """
 
+from .loading import load_pruned
 from .pipeline import prune
 from .report import Pruned
-from .resizing import load_pruned
 
 __all__ = ["Pruned", "load_pruned", "prune"]

@@ -12,8 +12,9 @@ from .copies import light_copy
 from .judging import Judge
 from .layers import matrix_of
 from .least_squares import Gram, Sums
-from .running import Runner
+from .padding import Padding
 from .sampling import show_rows
+from .starting import not_finite
 from .tracing import LayerBlock
 
 # A trial that changes its layer by less than this share of the ridge's estimate has only dropped
@@ -31,11 +32,15 @@ class Ranking(NamedTuple):
         return self.units[:width].sort().values
 
 
-def sum_inputs(full: nn.Module, runner: Runner, blocks: list[LayerBlock]) -> dict[str, Sums]:
+def sum_inputs(full: nn.Module, padding: Padding, blocks: list[LayerBlock]) -> dict[str, Sums]:
     """One pass over the batches."""
     sums = {block.name: Sums(matrix_of(full.get_submodule(block.name))) for block in blocks}
-    for number in runner.fitting:
-        show_rows(full, runner, number, sums, lambda name, X: sums[name].add(X))
+    model = light_copy(full)
+    for number in padding.runner.fitting:
+        show_rows(model, padding, number, sums, lambda name, X: sums[name].add(X))
+        broken = [name for name, own in sums.items() if not own.is_finite()]
+        if broken:
+            raise not_finite(f"the inputs of {broken[0]}", full, padding.runner, number)
     unseen = [name for name, own in sums.items() if own.count == 0]
     if unseen:
         warn(
@@ -47,8 +52,6 @@ def sum_inputs(full: nn.Module, runner: Runner, blocks: list[LayerBlock]) -> dic
 
 def rank_units(layer: nn.Module, block: LayerBlock, gram: Gram) -> Ranking:
     """By backward elimination. The errors are those of the layer's own outputs."""
-    if not gram.xx.isfinite().all():
-        raise ValueError(f"on batches, the inputs of {block.name} are not finite")
     matrix = matrix_of(layer)
     order, losses = gram.explained_variance(matrix).elimination(len(matrix) // block.units)
     return Ranking(torch.from_numpy(order).flip(0), np.append(0, losses.cumsum())[::-1])

@@ -3,45 +3,66 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .._support.messages import warn
-from .copies import light_copy, release, replace
-from .cutting import cut, inexact
-from .layers import CONVOLUTIONS, input_dim, is_cuttable, own_tensors
+from .checking import inexact
+from .copies import light_copy, replace, working_copy
+from .cutting import cut_tensors
+from .layers import CONVOLUTIONS, channel_dim, indices, input_dim, is_cuttable, own_tensors
+from .other_uses import safe_for_other_uses, warn_of_idle_layers
+from .outputs import outputs_are_close
+from .resizing import resize
 from .running import Runner
-from .tracing import trace
+from .starting import start_work
+from .tracing import Found, trace
 
 _NO_BLOCK = "what feeds it also feeds something else, or is no layer"
 
 
-def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) -> nn.Module:
-    """A new model that gives what `model` would if each named layer had only its open inputs.
+def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) -> None:
+    """Make `model` give what it would if each named layer had only its open inputs.
 
     The closed inputs' weights become 0. Then each unit that has no open input is cut, if it can be.
     """
-    masked = light_copy(model)
-    names = {module: name for name, module in masked.named_modules()}  # one for each module
+    start = start_work(model, runner)
+    names = {module: name for name, module in model.named_modules()}  # one for each module
     closing = {
-        names[masked.get_submodule(name)]: mask for name, mask in is_open.items() if not mask.all()
+        names[model.get_submodule(name)]: mask for name, mask in is_open.items() if not mask.all()
     }
-    found = trace(masked, runner)
-    blocks = [block for block in found.blocks if block.name in closing]
+    blocks, whole = trace(start.full, runner)
+    found = Found([block for block in blocks if block.name in closing], whole)
     kept = {}
-    for block in blocks:
+    for block in found.blocks:
         units = closing[block.name].view(block.units, block.size).any(1).nonzero()[:, 0]
-        kept[block.name] = units if len(units) else torch.tensor([0])  # torch has no empty layer
-    reasons = found.whole | inexact(masked, runner, blocks, kept)
-    blocks = [block for block in blocks if block.name not in reasons]
+        kept[block.name] = units if len(units) else indices(1)  # torch has no empty layer
+    found = found.without(inexact(start.full, runner, found.blocks, kept))
+    found = safe_for_other_uses(start, runner, found)
 
     for name, mask in closing.items():
-        _zero_closed(masked.get_submodule(name), name, mask)
-    whole = [name for name in closing if name in reasons or name not in kept]
-    if whole:
-        why = "; ".join(f"{name}: {reasons.get(name, _NO_BLOCK)}" for name in whole)
+        _zero_closed(model.get_submodule(name), name, mask)
+    resize(model, cut_tensors(model, found.blocks, kept))
+    _require_equal_to_masks(model, start.full, runner, closing)
+    warn_of_idle_layers(start.full, runner, found.blocks, kept)
+    uncut = [name for name in closing if name in found.whole or name not in kept]
+    if uncut:
+        why = "; ".join(f"{name}: {found.whole.get(name, _NO_BLOCK)}" for name in uncut)
         warn(f"these layers keep their size, with weights of 0 for their closed inputs. {why}")
-    return release(cut(masked, blocks, kept), model)
+
+
+def _require_equal_to_masks(
+    small: nn.Module, full: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]
+) -> None:
+    def mask(name: str, inputs: Tensor) -> Tensor:
+        later_dims = [1] * (-1 - channel_dim(full.get_submodule(name)))
+        return inputs.where(is_open[name].to(inputs.device).view(-1, *later_dims), 0)
+
+    expected = runner.outputs(light_copy(full), 0, is_open, mask)
+    if not outputs_are_close(runner.outputs(working_copy(small), 0), expected):
+        raise ValueError(
+            f"the cut model differs from the masked one. In one of {list(is_open)}, weights of 0 "
+            "do not close an input, as when a layer standardizes its weights or adds to them"
+        )
 
 
 def _zero_closed(layer: Any, name: str, is_open: Tensor) -> None:

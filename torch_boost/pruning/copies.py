@@ -1,44 +1,45 @@
-"""Copies of a model that share its weights' memory, so that trying a cut costs little.
+"""Copies of a model. No code of the model's ever runs on the given one, or on its memory.
 
-No code in this folder writes into a weight. It gives the copy a new tensor in its place.
+One *working copy* has memory of its own, and is never run either. Each trial takes a *light copy*
+of that, which shares its weights, so that it costs little and starts from the same state. No code
+in this folder writes into a weight. It gives the copy a new tensor in its place.
 """
 
 import copy
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from .contents import tensors_in
+from .rebinding import rebind
+
 T = TypeVar("T")
 
 
-def light_copy(model: nn.Module) -> nn.Module:
-    """A copy in eval mode, whose weights ask for no gradient."""
-    return copy_sharing_weights(model, model).eval().requires_grad_(False)
+class _Unshared(nn.Parameter):
+    """A weight that the model itself writes into. Each light copy gets its own."""
 
 
-def copy_sharing_weights(holder: T, model: nn.Module) -> T:
-    """A deep copy of `holder`, but for the values of `model`'s parameters."""
-    memo: dict[int, Any] = {}
-    for param in model.parameters():
-        if type(param) is nn.Parameter:
-            values = param.clone() if param.is_inference() else param  # autograd refuses those
-            memo[id(param)] = nn.Parameter(values.detach(), param.requires_grad)
-    for module in model.modules():  # deepcopy refuses a computed tensor, such as weight_norm's
-        for value in vars(module).values():
-            if isinstance(value, Tensor) and not value.is_leaf:
-                memo[id(value)] = value.detach()
-    return copy.deepcopy(holder, memo)
+def own_copy(holder: T, model: nn.Module) -> T:
+    """A copy of `holder`, which is or holds `model`, that is tied to nothing of it."""
+    return _copy(holder, _computed_tensors(model))
 
 
-def release(light: nn.Module, model: nn.Module) -> nn.Module:
-    """Give a light copy its own memory, and the modes that `model` has."""
-    for module, original in zip(light.modules(), model.modules(), strict=True):
-        module.training = original.training
-    for name, param in light.named_parameters():
-        source = model.get_parameter(name)
-        param.data = param.data.clone()
-        param.requires_grad_(source.requires_grad)
-    return light
+def working_copy(model: nn.Module, written: Collection[str] = ()) -> nn.Module:
+    """An own copy in eval mode, whose weights ask for no gradient."""
+    memo = _computed_tensors(model)
+    for name, param in model.named_parameters():
+        if name in written and type(param) is nn.Parameter:
+            memo[id(param)] = _Unshared(param.detach().clone(), False)
+    working = _copy(model, memo)
+    working.eval()  # some classes return nothing from it
+    return working.requires_grad_(False)
+
+
+def light_copy(working: nn.Module) -> nn.Module:
+    shared = (param for param in working.parameters() if type(param) is nn.Parameter)
+    return _copy(working, {id(param): nn.Parameter(param.detach(), False) for param in shared})
 
 
 def replace(module: nn.Module, name: str, values: Tensor) -> None:
@@ -47,3 +48,19 @@ def replace(module: nn.Module, name: str, values: Tensor) -> None:
     if isinstance(old, nn.Parameter):
         values = nn.Parameter(values, old.requires_grad)
     setattr(module, name, values)
+
+
+def _computed_tensors(model: nn.Module) -> dict[int, Any]:
+    """`deepcopy` refuses a tensor that has a history, such as the weight under weight_norm."""
+    held = tensors_in([vars(module) for module in model.modules()])
+    return {id(tensor): tensor.detach().clone() for tensor in held if not tensor.is_leaf}
+
+
+def _copy(holder: T, memo: dict[int, Any]) -> T:
+    try:
+        made = copy.deepcopy(holder, memo)
+    except Exception as error:
+        error.add_note("This was raised by copy.deepcopy(model), as the work is done on a copy.")
+        raise
+    rebind(memo)
+    return made

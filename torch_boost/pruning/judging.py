@@ -3,75 +3,145 @@
 import math
 import statistics
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._support.arrays import Array, working_dtype
-from .running import Runner
+from .._support.messages import warn
+from .copies import light_copy
+from .layers import input_width, is_cuttable
+from .outputs import Outputs, squares
+from .padding import PaddedHook, Padding, Real
+from .starting import not_finite
 
 _WORST = 1e30  # stands in for an error that is not finite
+_MEASURES = {True: "KL divergence per token", False: "relative squared error"}
 
 
 class Judge:
-    """Scores over a vocabulary are compared as distributions, and all else by its squares.
+    """Scores over a vocabulary are compared as distributions, and all other floats by squares.
 
     Attributes:
         measure: the name of what `error` returns.
     """
 
-    def __init__(self, full: nn.Module, runner: Runner) -> None:
-        self._runner = runner
-        tables = [each.num_embeddings for each in full.modules() if isinstance(each, nn.Embedding)]
-        self._vocabulary = max(tables, default=None)
-        self._has_logits = any(map(self._is_logits, runner.outputs(full, runner.held_out[0])))
-        self.measure = "KL divergence per token" if self._has_logits else "relative squared error"
-        self._expected = [self._outputs(full, number) for number in runner.held_out]
-        if any(tensor.isnan().any() for outputs in self._expected for tensor in outputs):
-            raise ValueError("on batches, the model's outputs are not finite")
+    def __init__(self, full: nn.Module, padding: Padding) -> None:
+        self._full, self._padding = full, padding
+        self._is_logits: dict[str, bool] = {}  # by path
+        self._expected = list(self._held_out(full))
+        if not self._is_logits:
+            raise ValueError(
+                "on the held-out batches, model returned no float tensor that has entries; "
+                "pass a run= that returns its raw scores"
+            )
+        for number, outputs in zip(padding.runner.held_out, self._expected):
+            if any(
+                each.isnan().any() or not each.isfinite().any() for each in outputs.floats.values()
+            ):
+                raise not_finite("the model's outputs", full, padding.runner, number)
+        names = sorted({_MEASURES[each] for each in self._is_logits.values()})
+        self.measure = names[0] if len(names) == 1 else f"mean of {' and '.join(names)}"
 
     def error(self, model: nn.Module) -> float:
         """The mean over the model's outputs."""
-        compare = _divergence if self._has_logits else _squares
-        totals: dict[int, Array] = defaultdict(lambda: np.zeros(2))
-        for number, expected in zip(self._runner.held_out, self._expected):
-            found = self._outputs(model, number)
-            if [each.shape for each in found] != [each.shape for each in expected]:
+        return self._error_of(self._held_out(model))
+
+    def final_error(self, model: nn.Module) -> float:
+        """The same, with a warning if it leaves out something that has changed."""
+        found = list(self._held_out(model))
+        changed = {
+            path: None
+            for outputs, expected in zip(found, self._expected)
+            for path in outputs.others.keys() | expected.others.keys()
+            if not _are_same(outputs.others.get(path), expected.others.get(path))
+        }
+        if changed:
+            warn(
+                f"error leaves out the model's {min(changed)}, which is no float tensor, and is "
+                "not what it was; pass a run= that returns the scores behind it"
+            )
+        return self._error_of(found)
+
+    def sees(self, name: str) -> bool:
+        """Whether a layer reaches a judged output. Not even a weight of 0 stops NaN on its way."""
+        try:
+            spoiled = self._held_out(self._full, [name], lambda _, x, real: x * torch.nan)
+            return self._error_of(spoiled) > 0
+        except (
+            ValueError,
+            RuntimeError,
+            IndexError,
+        ):  # the model has refused NaN; nothing is shown
+            return False
+
+    def _error_of(self, found: Iterable[Outputs]) -> float:
+        totals: dict[str, Array] = defaultdict(lambda: np.zeros(2))
+        for outputs, expected in zip(found, self._expected):
+            if outputs.shapes() != expected.shapes():
                 raise ValueError(
                     "the shapes of the model's outputs depend on its weights; "
                     "pass a run= that returns its raw scores"
                 )
-            for place, pair in enumerate(zip(found, expected)):
-                totals[place] += compare(*pair)
+            for path, right in expected.floats.items():
+                compare = _divergence if self._is_logits[path] else squares
+                totals[path] += compare(outputs.floats[path], right)
         error = statistics.fmean(float(top) / (float(size) or 1) for top, size in totals.values())
         return max(error, 0.0) if math.isfinite(error) else _WORST
 
-    def _outputs(self, model: nn.Module, number: int) -> list[Tensor]:
-        """Each has a row for each real place. Beside larger ones, a loss is left out."""
-        outputs = self._runner.outputs(model, number)
-        if self._has_logits:
-            return [self._rows(each).log_softmax(1) for each in outputs if self._is_logits(each)]
-        larger = [each for each in outputs if each.ndim]
-        return [self._rows(each) for each in larger or outputs]
+    def _held_out(
+        self,
+        model: nn.Module,
+        names: Iterable[str] = (),
+        hook: PaddedHook = lambda name, inputs, real: None,
+    ) -> Iterator[Outputs]:
+        """For each batch, the real entries of the outputs. Beside others, a loss is left out."""
+        model = light_copy(model)
+        for number in self._padding.runner.held_out:
+            (floats, others), real = self._padding.outputs(model, number, names, hook)
+            paths = [path for path, each in floats.items() if each.ndim or "loss" not in path]
+            judged = {
+                path: self._entries(path, floats[path], real[path]) for path in paths or floats
+            }
+            yield Outputs(judged, others)
 
-    def _rows(self, output: Tensor) -> Tensor:
-        is_real = self._runner.padding.real(tuple(output.shape[:-1]))
-        rows = torch.atleast_2d(output).flatten(0, -2).to(working_dtype(output))
-        return rows if is_real is None else rows[is_real.nonzero()[:, 0]]
+    def _entries(self, path: str, output: Tensor, real: Real) -> Tensor:
+        """A copy, as a model may use its output's memory again. Logits get a row for each place."""
+        if path not in self._is_logits:
+            self._is_logits[path] = _are_logits(path, output, self._full)
+        is_masked = real is not None and bool(real.any())
+        places = real.expand_as(output) if real is not None and is_masked else None
+        if not self._is_logits[path]:
+            return output.clone() if places is None else output[places]
+        rows = output.flatten(0, -2) if places is None else output[places[..., 0]]
+        return rows.to(working_dtype(rows)).log_softmax(1)
 
-    def _is_logits(self, output: Tensor) -> bool:
-        return output.ndim > 1 and output.shape[-1] == self._vocabulary
 
-
-def _squares(found: Tensor, expected: Tensor) -> tuple[float, float]:
-    """Of the difference, and of what is expected. Its infinite entries are passed over."""
-    is_finite = expected.isfinite()
-    difference, right = (found - expected).where(is_finite, 0), expected.where(is_finite, 0)
-    return float(difference.square().sum()), float(right.square().sum())
+def _are_logits(path: str, output: Tensor, model: nn.Module) -> bool:
+    """A divergence is blind to shifts and to small values, so where in doubt they are not."""
+    tables = [each.num_embeddings for each in model.modules() if isinstance(each, nn.Embedding)]
+    vocabulary = max(tables, default=0)
+    if output.ndim < 2 or output.shape[-1] != vocabulary or vocabulary < 2:
+        return False
+    is_hidden_size = vocabulary in map(input_width, filter(is_cuttable, model.modules()))
+    return "logits" in path or (output.ndim > 2 and not is_hidden_size and bool(output.min() < 0))
 
 
 def _divergence(found: Tensor, expected: Tensor) -> tuple[float, float]:
     """Its sum over rows of log-probabilities, and their number. Impossible tokens add nothing."""
-    terms = (expected - found).mul_(expected.exp()).masked_fill_(expected.isneginf(), 0)
+    chances = expected.exp()
+    terms = (expected - found).mul_(chances).masked_fill_(chances == 0, 0)
     return float(terms.sum()), len(expected)
+
+
+def _are_same(found: Any, expected: Any) -> bool:
+    """What cannot be compared is not taken for the same."""
+    if isinstance(found, Tensor) and isinstance(expected, Tensor):
+        return found.shape == expected.shape and bool((found == expected).all())
+    if isinstance(found, np.ndarray):
+        return np.array_equal(found, expected)
+    is_plain = isinstance(found, str | bytes | int | float | np.generic | torch.device)
+    return found is expected or (is_plain and type(found) is type(expected) and found == expected)

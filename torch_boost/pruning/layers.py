@@ -9,6 +9,7 @@ import enum
 import math
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -75,8 +76,17 @@ def input_dim(layer: nn.Module) -> int:
     return 0 if is_transposed or getattr(layer, "transposed", False) else 1
 
 
+def indices(count: int) -> Tensor:
+    """Units and places are numbered on the CPU, whatever torch's default device is."""
+    return torch.arange(count, device="cpu")
+
+
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     return dict([*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)])
+
+
+def named_tensors(model: nn.Module) -> dict[str, Tensor]:
+    return dict([*model.named_parameters(), *model.named_buffers()])
 
 
 def matrix_of(layer: Any) -> Tensor:

@@ -59,6 +59,9 @@ class Sums:
         for panel in spans(X.shape[1], _PANEL):  # one triangle is half the work
             self._upper[panel, panel.start :].addmm_(X[:, panel].T, X[:, panel.start :])
 
+    def is_finite(self) -> bool:
+        return bool(self._upper.diagonal().isfinite().all())
+
     def gram(self, layer: nn.Module, repeats: float = 1) -> "Gram":
         """`repeats` is how often each row was added."""
         dtype = wide_dtype(self.x_sum.device)

@@ -1,48 +1,92 @@
-"""Which places of a batch are padding, from the masks that the model's modules are called with."""
+"""Passes that tell which places of a layer's inputs, and of the model's outputs, are real.
 
-import functools
-import inspect
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
-from typing import Any
+Each mask is probed once, on the first batch in which it has padding.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
-_OF_REAL, _OF_PADDING = "attention_mask", "key_padding_mask"  # Hugging Face's name, and torch's
+from .._support.messages import warn
+from .masks import Calls, Mask, watch_masks
+from .outputs import Outputs
+from .probing import Dims, MaskProbe, argument_site, laid_over
+from .running import Runner
+
+# Where a tensor is real: booleans on the CPU that broadcast to it, or None for everywhere.
+Real = Tensor | None
+# It gets a layer's name and its inputs, and may return others to take their place.
+PaddedHook = Callable[[str, Tensor, Real], Tensor | None]
+
+
+class _Owner(NamedTuple):
+    """The call whose mask belongs to a site, and how it lies there."""
+
+    call: str
+    dims: Dims
 
 
 class Padding:
-    """The masks of one forward pass. Each is true at the real places."""
+    """For a model and all its copies. It knows of the outputs, and of the inputs of `layers`."""
 
-    def __init__(self) -> None:
-        self._by_shape: dict[tuple[int, ...], Tensor] = {}
+    def __init__(self, full: nn.Module, runner: Runner, layers: Iterable[str]) -> None:
+        self.runner = runner
+        self._full, self._layers = full, list(layers)
+        self._probed: set[str] = set()
+        self._owners: dict[str, _Owner] = {}
 
-    def watch(self, model: nn.Module, batch: Any, hooks: ExitStack) -> None:
-        """Begin a pass."""
-        self._by_shape.clear()
-        if isinstance(batch, Mapping):
-            self._note(model, (), batch)
-        for module in model.modules():
-            if {_OF_REAL, _OF_PADDING} & set(_argument_names(type(module).forward)):
-                hooks.enter_context(module.register_forward_pre_hook(self._note, with_kwargs=True))
+    def outputs(
+        self,
+        model: nn.Module,
+        number: int,
+        names: Iterable[str] = (),
+        hook: PaddedHook = lambda name, inputs, real: None,
+    ) -> tuple[Outputs, dict[str, Real]]:
+        """As the runner's, with where each float output is real."""
+        masks: dict[str, Tensor] = {}
+        calls = Calls()
 
-    def real(self, places: tuple[int, ...]) -> Tensor | None:
-        """The latest mask that fits these places, flat and on the CPU, if there is one."""
-        mask = self._by_shape.get(places)
-        return None if mask is None else mask.flatten().cpu()
+        def note(mask: Mask) -> None:
+            masks[mask.call] = mask.is_real
+            if self._is_new(mask):
+                self._probe(number)
+                self._probed.add(mask.call)
 
-    def _note(self, module: nn.Module, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> None:
-        given = {**dict(zip(_argument_names(type(module).forward), args)), **kwargs}
-        for name in (_OF_REAL, _OF_PADDING):
-            mask = given.get(name)
-            if isinstance(mask, Tensor) and mask.ndim == 2:
-                is_real = mask != 0 if name == _OF_REAL else mask == 0
-                if not getattr(module, "batch_first", True):
-                    is_real = is_real.T
-                self._by_shape[tuple(is_real.shape)] = is_real
-                self._by_shape[(is_real.numel(),)] = is_real  # some layers get the tokens flat
+        def real(site: str, tensor: Tensor) -> Real:
+            owner = self._owners.get(site)
+            if owner is None or owner.call not in masks:
+                return None
+            return laid_over(tensor, masks[owner.call], owner.dims)
 
+        with watch_masks(model, self.runner.batches[number], note):
+            outputs = self.runner.outputs(
+                model, number, names, lambda name, x: hook(name, x, real(calls.next(name), x))
+            )
+        return outputs, {path: real(path, tensor) for path, tensor in outputs.floats.items()}
 
-@functools.lru_cache(maxsize=256)
-def _argument_names(method: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(method).parameters)[1:]
+    def _is_new(self, mask: Mask) -> bool:
+        return mask.call not in self._probed and not mask.is_real.all()
+
+    def _probe(self, number: int) -> None:
+        """In the order of the calls, so an outer mask comes before an inner one of any meaning."""
+        probe = MaskProbe(self._full, self.runner, self._layers, number)
+        for mask in filter(self._is_new, probe.clean.masks.values()):
+            self._probed.add(mask.call)
+            if not self._is_passed_on(mask, probe.clean.masks):
+                for site, dims in probe.sites_of(mask).items():
+                    self._owners.setdefault(site, _Owner(mask.call, dims))
+        if self._owners.keys().isdisjoint(probe.clean.tensors):
+            warn(
+                f"the padding of batches[{number}] counts as data: it changes the real tokens, or "
+                "lines up with no layer and no output. Check that the model gets the mask"
+            )
+
+    def _is_passed_on(self, mask: Mask, masks: dict[str, Mask]) -> bool:
+        """Its tokens have an earlier mask already, or it is that of another argument."""
+        for place, argument in enumerate(mask.arguments):
+            owner = self._owners.get(argument_site(mask, place))
+            earlier = None if owner is None else masks.get(owner.call)
+            if earlier is not None and (argument is mask.tokens or earlier.given is mask.given):
+                return True
+        return False

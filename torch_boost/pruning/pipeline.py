@@ -1,28 +1,36 @@
 """`prune`: its arguments, and its steps in order."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._support.inputs import integer, number
-from .._support.messages import Stages, begin_stage
+from .._support.messages import Stages, begin_stage, warn
+from .batches import read_batches
+from .checking import find_blocks, inexact
 from .choosing import Ranking, rank_units, sum_inputs, weigh
-from .copies import light_copy, release
-from .costs import KINDS
-from .cutting import cut, find_blocks, inexact, without
+from .copies import own_copy
+from .costs import KINDS, measured_cost
+from .cutting import cut, cut_tensors
 from .judging import Judge
+from .layers import has_intercept, indices
 from .least_squares import Sums
 from .memory import require_room
+from .other_uses import safe_for_other_uses, warn_of_idle_layers
+from .padding import Padding
 from .planning import Plan, PruneOptions
 from .refitting import refit
 from .report import Pruned
-from .running import Run, Runner, check_call, read_batches
+from .resizing import resize
+from .running import Run, Runner, check_call
 from .sharing import even_share
+from .starting import start_work
 
 _FOUND, _SUMMED, _RANKED = 0.03, 0.15, 0.7  # about how far the work is after each step
+_UNSEEN = "on the held-out batches it reaches no float output, so the error cannot see it"
 
 
 def prune(
@@ -74,35 +82,65 @@ def _prune(
     model: nn.Module, runner: Runner, layers: Iterable[str] | None, options: PruneOptions
 ) -> Pruned:
     begin_stage("finding blocks", _FOUND)
-    full = light_copy(model)
-    plan = Plan(full, runner, find_blocks(full, runner, layers), options)
+    start = start_work(model, runner)
+    full = start.full
+    found = safe_for_other_uses(start, runner, find_blocks(full, runner, layers))
+    count = measured_cost(full, runner, options.cost)
+    if count.unknown:
+        warn(
+            f"the cost leaves out the multiplications of {sorted(count.unknown)}, which are unknown"
+        )
+    plan = Plan(full, count, found, options)
     require_room(full, runner, plan.blocks)
-    judge = Judge(full, runner)
+    padding = Padding(full, runner, [block.name for block in plan.blocks])
+    judge = Judge(full, padding)
 
     if options.keep == 1:
-        masked, error = full, 0.0
-        kept = {block.name: torch.arange(block.units) for block in plan.blocks}
+        kept = {block.name: indices(block.units) for block in plan.blocks}
+        choice = _Choice(plan, kept, full, count.total)
+        error = 0.0
     else:
-        begin_stage("reading the batches", _SUMMED)
-        sums = sum_inputs(full, runner, plan.blocks)
-        rankings = _rank(full, plan, sums, judge)
-        plan, kept = _exact_choice(full, runner, plan, rankings, options)
-        begin_stage("refitting", 1)
-        masked, error = refit(full, runner, plan.blocks, kept, sums, judge)
-
-    small = cut(masked, plan.blocks, kept)
-    plan.update_configs(small, kept)
+        choice = _choose(full, padding, plan, judge)
+        error = judge.final_error(cut(choice.masked, choice.plan.blocks, choice.kept))
+        warn_of_idle_layers(full, runner, choice.plan.blocks, choice.kept)
     return Pruned(
-        release(small, model),
-        kept,
-        plan.found.whole,
-        plan.costs.of(np.array([len(units) for units in kept.values()])),
-        plan.costs.full,
+        _result(model, choice),
+        choice.kept,
+        choice.plan.found.whole,
+        choice.cost,
+        count.total,
         error,
-        _units={block.name: (block.units, block.size) for block in plan.blocks},
+        _units={block.name: (block.units, block.size) for block in choice.plan.blocks},
         _counted=options.cost,
         _measure=judge.measure,
     )
+
+
+class _Choice(NamedTuple):
+    """`masked` has the full model's shapes and the new weights. `cost` is measured on its cut."""
+
+    plan: Plan
+    kept: dict[str, Tensor]
+    masked: nn.Module
+    cost: int
+
+
+def _choose(full: nn.Module, padding: Padding, plan: Plan, judge: Judge) -> _Choice:
+    begin_stage("reading the batches", _SUMMED)
+    runner, limit = padding.runner, plan.budget
+    sums = sum_inputs(full, padding, plan.blocks)
+    rankings = _rank(full, plan, sums, judge)
+    unfelt = [name for name, ranking in rankings.items() if not ranking.errors.any()]
+    plan = plan.without({name: _UNSEEN for name in unfelt if not judge.sees(name)})
+    begin_stage("refitting", 1)
+    while True:
+        plan, kept = _exact_choice(full, runner, plan, rankings)
+        masked = refit(full, padding, plan.blocks, kept, sums, judge)
+        cost = measured_cost(cut(masked, plan.blocks, kept), runner, plan.options.cost).total
+        if cost <= limit:
+            return _Choice(plan, kept, masked, cost)
+        plan.lower_budget(kept, cost - limit)  # as when tokens now go to other experts
+        sums = sum_inputs(full, padding, plan.blocks)
 
 
 def _rank(full: nn.Module, plan: Plan, sums: dict[str, Sums], judge: Judge) -> dict[str, Ranking]:
@@ -118,7 +156,7 @@ def _rank(full: nn.Module, plan: Plan, sums: dict[str, Sums], judge: Judge) -> d
 
 
 def _exact_choice(
-    full: nn.Module, runner: Runner, plan: Plan, rankings: dict[str, Ranking], options: PruneOptions
+    full: nn.Module, runner: Runner, plan: Plan, rankings: dict[str, Ranking]
 ) -> tuple[Plan, dict[str, Tensor]]:
     """A block that has passed its trial cut may still fail at the width that it gets."""
     while True:
@@ -126,4 +164,17 @@ def _exact_choice(
         faults = inexact(full, runner, plan.blocks, kept)
         if not faults:
             return plan, kept
-        plan = Plan(full, runner, without(plan.found, faults), options)
+        plan = plan.without(faults)
+
+
+def _result(model: nn.Module, choice: _Choice) -> nn.Module:
+    """A new copy of the given model, so that it has its modes, and nothing from any pass."""
+    plan, kept, masked, _ = choice
+    layers: dict[str, Any] = {block.name: masked.get_submodule(block.name) for block in plan.blocks}
+    biases = {
+        f"{name}.bias": each.bias.clone() for name, each in layers.items() if has_intercept(each)
+    }
+    small = own_copy(model, model)
+    resize(small, biases | cut_tensors(masked, plan.blocks, kept))
+    plan.update_configs(small, kept)
+    return small

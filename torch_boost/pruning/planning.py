@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor, nn
 
 from .choosing import Ranking
 from .costs import Costs
-from .cutting import without
-from .running import Runner
+from .counting import Count
 from .sharing import Family, allowed_widths, least_widths, share_budget
 from .tracing import Found
 from .uniform import Alike, group_alike
@@ -30,15 +30,14 @@ class PruneOptions(NamedTuple):
 class Plan:
     """Raises if the budget cannot be met."""
 
-    def __init__(
-        self, model: nn.Module, runner: Runner, found: Found, options: PruneOptions
-    ) -> None:
+    def __init__(self, model: nn.Module, count: Count, found: Found, options: PruneOptions) -> None:
+        self._model, self._count, self.options = model, count, options
         self._groups = [Alike([block.name]) for block in found.blocks]
         if options.uniform:
             self._groups, reasons = group_alike(model, found.blocks)
-            found = without(found, reasons)
+            found = found.without(reasons)
         self.found, self.blocks = found, found.blocks
-        self.costs = Costs(model, runner, self.blocks, options.cost)
+        self.costs = Costs(count, self.blocks)
         if self.costs.full == 0:
             raise ValueError("model calls no linear or convolution layer on the first batch")
         self.budget = options.keep * self.costs.full
@@ -49,9 +48,17 @@ class Plan:
             members = [numbers[name] for name in group.names]
             widths = allowed_widths([self.blocks[each] for each in members], options.multiple_of)
             self._families.append(Family(members, widths))
-        least = self.costs.of(least_widths(self._families, self.costs))
-        if least > self.budget:
-            raise ValueError(self._why_not(options, least / self.costs.full))
+        self._require_reachable()
+
+    def without(self, reasons: dict[str, str]) -> "Plan":
+        if not reasons:
+            return self
+        return Plan(self._model, self._count, self.found.without(reasons), self.options)
+
+    def lower_budget(self, kept: Mapping[str, Tensor], excess: float) -> None:
+        """For when the model with these units was measured, and cost too much."""
+        self.budget = self.costs.of(np.array([len(units) for units in kept.values()])) - excess
+        self._require_reachable()
 
     def kept(self, rankings: Mapping[str, Ranking]) -> dict[str, Tensor]:
         errors = [rankings[block.name].errors for block in self.blocks]
@@ -62,6 +69,11 @@ class Plan:
         for names, field in self._groups:
             if field is not None:
                 field.set(small.get_submodule(field.host).config, len(kept[names[0]]))
+
+    def _require_reachable(self) -> None:
+        least = self.costs.of(least_widths(self._families, self.costs))
+        if least > self.budget:
+            raise ValueError(self._why_not(self.options, least / self.costs.full))
 
     def _why_not(self, options: PruneOptions, least: float) -> str:
         message = (

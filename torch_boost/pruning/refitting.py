@@ -17,7 +17,7 @@ from .cutting import Kept
 from .judging import Judge
 from .layers import matrix_of
 from .least_squares import Sums, Weights
-from .running import Runner
+from .padding import Padding
 from .sampling import show_rows
 from .tracing import LayerBlock
 
@@ -26,13 +26,13 @@ _ROUNDS = 7  # with all but one in eight batches to fit on, each round has an ei
 
 def refit(
     full: nn.Module,
-    runner: Runner,
+    padding: Padding,
     blocks: list[LayerBlock],
     kept: Kept,
     sums: dict[str, Sums],
     judge: Judge,
-) -> tuple[nn.Module, float]:
-    """The masked model with the least error, and that error. It empties `sums`, to free memory.
+) -> nn.Module:
+    """The masked model with the least error. It empties `sums`, to free memory.
 
     Together was far better on convolutional networks, and worse on a language model.
     """
@@ -42,9 +42,9 @@ def refit(
         columns = block.columns(layer, kept[block.name])
         unchanged[block.name] = Weights.unchanged(layer, columns)
         alone[block.name] = sums.pop(block.name).gram(layer).refit(layer, columns)
-    candidates = [unchanged, alone, _together(full, runner, alone)]
+    candidates = [unchanged, alone, _together(full, padding, alone)]
     errors = [judge.error(_with_weights(full, weights)) for weights in candidates]
-    return _with_weights(full, candidates[errors.index(min(errors))]), min(errors)
+    return _with_weights(full, candidates[errors.index(min(errors))])
 
 
 def _with_weights(full: nn.Module, weights: Mapping[str, Weights]) -> nn.Module:
@@ -55,18 +55,20 @@ def _with_weights(full: nn.Module, weights: Mapping[str, Weights]) -> nn.Module:
     return masked
 
 
-def _together(full: nn.Module, runner: Runner, start: Mapping[str, Weights]) -> dict[str, Weights]:
+def _together(
+    full: nn.Module, padding: Padding, start: Mapping[str, Weights]
+) -> dict[str, Weights]:
     """The ridge pulls towards `start`. With fewer batches than rounds, they are used again."""
     fits = {name: _Fit(full.get_submodule(name), own) for name, own in start.items()}
-    numbers = runner.fitting
+    numbers = padding.runner.fitting
     weights, parts = dict(start), min(_ROUNDS, len(numbers))
     for turn in range(_ROUNDS):
-        masked = _with_weights(full, weights)
+        unmasked, masked = light_copy(full), _with_weights(full, weights)
         for number in numbers[turn % parts :: parts]:
             for fit in fits.values():
                 fit.waiting.clear()
-            show_rows(full, runner, number, fits, lambda name, X: fits[name].expect(X))
-            show_rows(masked, runner, number, fits, lambda name, X: fits[name].add(X))
+            show_rows(unmasked, padding, number, fits, lambda name, X: fits[name].expect(X))
+            show_rows(masked, padding, number, fits, lambda name, X: fits[name].add(X))
         repeats = max((turn + 1) / parts, 1)
         weights = {name: fit.solved(repeats) for name, fit in fits.items()}
     return weights

@@ -8,32 +8,42 @@ from torch import Tensor, nn
 
 from .._support.arrays import working_dtype
 from .._support.torch_modes import without_autocast
-from .layers import rows_of
-from .running import Runner
+from .layers import channel_dim, indices, rows_of
+from .padding import Padding, Real
 
 _ROWS_PER_COLUMN = 256  # over all batches; more would hardly change a fit
 
 
 def show_rows(
     model: nn.Module,
-    runner: Runner,
+    padding: Padding,
     number: int,
     names: Iterable[str],
     use: Callable[[str, Tensor], None],
 ) -> None:
     """Run a batch, and give `use` each named layer's rows. Every copy of a model draws the same."""
 
-    def show(name: str, inputs: Tensor) -> None:
-        rows, places = rows_of(model.get_submodule(name), inputs)
+    def show(name: str, inputs: Tensor, real: Real) -> None:
+        layer = model.get_submodule(name)
+        rows, places = rows_of(layer, inputs)
         width = math.prod(rows.shape[len(places) :])
-        is_real = runner.padding.real(places)
-        chosen = torch.arange(math.prod(places)) if is_real is None else is_real.nonzero()[:, 0]
-        most = math.ceil(_ROWS_PER_COLUMN * width / len(runner.batches))
+        chosen = _real_rows(layer, inputs, real, places)
+        most = math.ceil(_ROWS_PER_COLUMN * width / len(padding.runner.batches))
         if len(chosen) > most:
-            order = torch.randperm(len(chosen), generator=torch.Generator().manual_seed(number))
+            generator = torch.Generator().manual_seed(number)
+            order = torch.randperm(len(chosen), generator=generator, device="cpu")
             chosen = chosen[order[:most].sort().values]
         sample = rows[torch.unravel_index(chosen, places)].reshape(len(chosen), width)
         with without_autocast(sample.device):
             use(name, sample.to(working_dtype(sample)))
 
-    runner.outputs(model, number, names, show)
+    padding.outputs(model, number, names, show)
+
+
+def _real_rows(layer: nn.Module, inputs: Tensor, real: Real, places: tuple[int, ...]) -> Tensor:
+    """A convolution that changes the length has no row for each token, so all of its rows count."""
+    if real is not None:
+        by_place = real.expand_as(inputs).select(channel_dim(layer), 0)
+        if by_place.shape == places:
+            return by_place.flatten().nonzero()[:, 0]
+    return indices(math.prod(places))

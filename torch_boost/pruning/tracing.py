@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from .copies import light_copy
 from .layers import (
     channel_dim,
+    indices,
     input_dim,
     is_channel_norm,
     is_cuttable,
@@ -26,7 +27,7 @@ from .layers import (
     matrix_of,
     own_tensors,
 )
-from .running import Runner, summary_of
+from .running import Runner, hookable_modules, summary_of
 
 _LIVE_RANGE = (0.1, 0.9)  # of a stand-in; no usual activation is flat there
 _OUTPUT = "the model's output"
@@ -39,6 +40,10 @@ class Slices(NamedTuple):
     tensor: str
     dim: int
     units: Tensor
+
+    @property
+    def key(self) -> str:
+        return f"{self.module}.{self.tensor}"
 
 
 class LayerBlock(NamedTuple):
@@ -58,7 +63,7 @@ class LayerBlock(NamedTuple):
 
 
 def _runs(numbers: Tensor, length: int) -> Tensor:
-    return (numbers[:, None] * length + torch.arange(length)).flatten()
+    return (numbers[:, None] * length + indices(length)).flatten()
 
 
 class Found(NamedTuple):
@@ -67,11 +72,18 @@ class Found(NamedTuple):
     blocks: list[LayerBlock]
     whole: dict[str, str]
 
+    def without(self, reasons: dict[str, str]) -> "Found":
+        return Found([b for b in self.blocks if b.name not in reasons], self.whole | reasons)
+
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def trace(model: nn.Module, runner: Runner) -> Found:
-    graph = _Graph(light_copy(model), runner)
+def trace(full: nn.Module, runner: Runner) -> Found:
+    with torch.autograd.set_detect_anomaly(False):  # it would stop at the marks, which are NaN
+        return _blocks_of(_Graph(light_copy(full), runner))
+
+
+def _blocks_of(graph: "_Graph") -> Found:
     readers = Counter(source for sources in graph.sources.values() for source in sources)
     found = Found([], {})
     for name in graph.inputs:
@@ -97,7 +109,7 @@ class _Graph:
     """
 
     def __init__(self, model: nn.Module, runner: Runner) -> None:
-        self.modules: dict[str, Any] = dict(model.named_modules())
+        self.modules: dict[str, Any] = hookable_modules(model)
         self.holders = Counter(id(t) for m in model.modules() for t in own_tensors(m).values())
         self.leaves: dict[str, Tensor] = {}
         self.inputs: dict[str, list[Tensor]] = defaultdict(list)
@@ -106,9 +118,7 @@ class _Graph:
                 module.register_forward_hook(partial(self._stand_in, name))
         layers = [name for name, module in self.modules.items() if is_cuttable(module)]
         outputs = runner.outputs(model, 0, layers, lambda name, x: self.inputs[name].append(x))
-        if not outputs:
-            raise ValueError("model returned no float tensor; pass a run= that returns its outputs")
-        ends = {**self.inputs, _OUTPUT: outputs}
+        ends = {**self.inputs, _OUTPUT: list(outputs.floats.values())}
         self.sources = {name: self._leaves_behind(tensors) for name, tensors in ends.items()}
 
     def reached(self, name: str, is_marked: Tensor) -> dict[str, Tensor]:
@@ -117,7 +127,9 @@ class _Graph:
         The mark is a gradient of NaN, which neither a zero weight nor an underflow can hide.
         """
         inputs = [x for x in self.inputs[name] if x.requires_grad]
-        marks = _along(torch.where(is_marked, torch.nan, 0.0), self.modules[name], inputs[0])
+        marks = _along(
+            is_marked.float().masked_fill(is_marked, torch.nan), self.modules[name], inputs[0]
+        )
         leaves = [self.leaves[source] for source in self.sources[name]]
         marked = [marks.expand_as(x).contiguous() for x in inputs]
         try:
@@ -133,8 +145,8 @@ class _Graph:
             return output  # a subclass that does something else, such as a router
         if name not in self.leaves:
             width = output.shape[channel_dim(module)]
-            self.leaves[name] = torch.zeros(width).to(output.device).requires_grad_()
-        values = output.detach().sigmoid().clamp(*_LIVE_RANGE)
+            self.leaves[name] = torch.zeros(width, device=output.device).requires_grad_()
+        values = output.detach().nan_to_num().sigmoid().clamp(*_LIVE_RANGE)
         stand_in = values + _along(self.leaves[name], module, output)
         if is_cuttable(module):
             return stand_in
@@ -167,7 +179,7 @@ def _block(graph: _Graph, name: str) -> LayerBlock:
     width = layer.weight.shape[input_dim(layer)]
     size = _unit_size(graph, name, width)
     count = width // size
-    units = torch.arange(width) // size
+    units = indices(width) // size
     slices = [Slices(name, "weight", input_dim(layer), units)]
     for source, owners in _owners(graph, name, units).items():
         if (owners.bincount(minlength=count) * count != len(owners)).any():
@@ -186,7 +198,7 @@ def _unit_size(graph: _Graph, name: str, width: int) -> int:
     """The shortest first run of the inputs that shares no source channel with the rest."""
     for size in range(1, width):
         if width % size == 0:
-            is_first = torch.arange(width) < size
+            is_first = indices(width) < size
             first, rest = graph.reached(name, is_first), graph.reached(name, ~is_first)
             if not any((first[source] & rest[source]).any() for source in first):
                 return size
@@ -195,7 +207,7 @@ def _unit_size(graph: _Graph, name: str, width: int) -> int:
 
 def _owners(graph: _Graph, name: str, units: Tensor) -> dict[str, Tensor]:
     """For each source, the unit that each channel feeds. Each probe finds one binary digit."""
-    owners = {each: torch.zeros(len(graph.leaves[each])).long() for each in graph.sources[name]}
+    owners = {each: 0 * indices(len(graph.leaves[each])) for each in graph.sources[name]}
     for digit in range(int(units.max()).bit_length()):
         has_digit = units // 2**digit % 2 == 1
         for source, is_reached in graph.reached(name, has_digit).items():

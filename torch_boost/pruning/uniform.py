@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from .configs import is_config
 from .cutting import cut
+from .layers import indices
 from .tracing import LayerBlock
 
 _UNSET_WIDTHS = ("n_inner",)  # GPT-2's is None for four times its hidden size
@@ -53,7 +55,7 @@ def group_alike(model: nn.Module, blocks: list[LayerBlock]) -> tuple[list[Alike]
 
 def _hosts(module: nn.Module, name: str = "") -> Iterator[str]:
     """The names of the outermost Hugging Face models."""
-    if hasattr(module, "save_pretrained") and _is_config(getattr(module, "config", None)):
+    if hasattr(module, "save_pretrained") and is_config(getattr(module, "config", None)):
         yield name
     else:
         for own_name, child in module.named_children():
@@ -71,7 +73,7 @@ def _set_by_fields(model: nn.Module, host: str, blocks: list[LayerBlock]) -> Ite
         changes = _built_shapes(module, config).items() - built.items()
         changed = {f"{host}.{key}".lstrip(".") for key, _ in changes}
         members = [block for block in neurons if f"{block.name}.weight" in changed]
-        small = cut(model, members, {block.name: torch.tensor([0]) for block in members})
+        small = cut(model, members, {block.name: indices(1) for block in members})
         if members and _shapes(small.get_submodule(host)).items() - full.items() == changes:
             yield Alike([block.name for block in members], field)
 
@@ -79,7 +81,7 @@ def _set_by_fields(model: nn.Module, host: str, blocks: list[LayerBlock]) -> Ite
 def _paths(config: Any, widths: set[int]) -> Iterator[tuple[str, ...]]:
     """The fields that may hold one of these widths, also in the configs within."""
     for name, value in vars(config).items():
-        if _is_config(value):
+        if is_config(value):
             yield from ((name, *path) for path in _paths(value, widths))
         elif name in _UNSET_WIDTHS or (type(value) is int and value in widths):
             yield (name,)
@@ -96,7 +98,3 @@ def _built_shapes(module: nn.Module, config: Any) -> dict[str, torch.Size]:
 
 def _shapes(module: nn.Module) -> dict[str, torch.Size]:
     return {key: param.shape for key, param in module.named_parameters(remove_duplicate=False)}
-
-
-def _is_config(value: Any) -> bool:
-    return hasattr(value, "to_diff_dict")

@@ -1,0 +1,68 @@
+"""The first pass, on a copy that is thrown away: what does the model do besides computing?"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._support.memory import require_memory
+from .contents import tensors_in
+from .copies import working_copy
+from .layers import named_tensors
+from .running import Runner
+
+
+class Start(NamedTuple):
+    """The working copy, and the names of the tensors that the model's eval() or pass changes."""
+
+    full: nn.Module
+    written: set[str]
+
+
+def start_work(model: nn.Module, runner: Runner) -> Start:
+    if runner.device.type == "cpu":
+        size = sum(param.nbytes for param in model.parameters())
+        require_memory(2 * size, "holding the model and one copy", "use a lower precision")
+    written = _written_tensors(model, runner)
+    return Start(working_copy(model, written), written)
+
+
+def not_finite(what: str, model: nn.Module, runner: Runner, number: int) -> ValueError:
+    """The error to raise, with its likely cause."""
+    broken = [name for name, param in model.named_parameters() if not param.isfinite().all()]
+    if not _is_finite(runner.batches[number]):
+        cause = "that batch holds NaN or infinity"
+    elif broken:
+        cause = f"model's {broken[0]} holds NaN or infinity"
+    else:
+        cause = "the model overflows, or divides 0 by 0"
+    return ValueError(f"on batches[{number}], {what} are not finite: {cause}")
+
+
+def _written_tensors(model: nn.Module, runner: Runner) -> set[str]:
+    given, trial = named_tensors(model), working_copy(model)
+    outputs = runner.outputs(trial, 0)
+    if not outputs.floats:
+        raise ValueError(
+            "model returned no float tensor that has entries, on the first batch; "
+            "pass a run= that returns its raw scores"
+        )
+    has_nan = [tensor.isnan() for tensor in outputs.floats.values()]
+    is_batch_finite = _is_finite(runner.batches[0])  # if so, NaN may be at the padding alone
+    if all((each.all() if is_batch_finite else each.any()) for each in has_nan):
+        raise not_finite("the model's outputs", model, runner, 0)
+    after = named_tensors(trial)
+    return {name for name, tensor in given.items() if not _is_same(after.get(name), tensor)}
+
+
+def _is_finite(batch: Any) -> bool:
+    dense = (tensor for tensor in tensors_in(batch) if tensor.layout == torch.strided)
+    return all(tensor.isfinite().all() for tensor in dense)
+
+
+def _is_same(found: Tensor | None, given: Tensor) -> bool:
+    if found is None or (found.shape, found.device) != (given.shape, given.device):
+        return False
+    if given.layout != torch.strided:
+        found, given = found.to_dense(), given.to_dense()
+    return bool(((found == given) | (given != given)).all())
