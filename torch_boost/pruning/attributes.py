@@ -93,7 +93,7 @@ def _first_projection(
 
 def _heads_left(module: nn.Module, inputs: list[Change]) -> dict[nn.Module, int]:
     """Some count them, and for others they follow from the inputs of their last layer."""
-    sizes = counts_of(module, ["head_dim"])
+    sizes = counts_of(module, ("head_dim", "head_size"))
     from_inputs = [each.new // size for each in inputs for size in sizes if each.share != 1]
     counts = counts_of(module, _HEADS) + from_inputs
     return {module: counts[0]} if counts else {}

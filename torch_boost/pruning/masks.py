@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
@@ -12,8 +12,15 @@ from torch import Tensor, nn
 
 from .running import hookable_modules
 
-_OF_REAL, _OF_PADDING = "attention_mask", "key_padding_mask"  # Hugging Face's name, and torch's
-_TOKENS = ("key", "input_ids", "inputs_embeds")  # the arguments that those masks describe
+_OF_BATCH, _OF_DECODER = "the batch's mask", "decoder_attention_mask"
+_OF_KEYS = "key_padding_mask"  # torch's, which is true at the padding
+_INPUTS = ("input_ids", "inputs_embeds")
+# By the name of a mask, those of the argument that it describes.
+_TOKENS = {
+    "attention_mask": (*_INPUTS, "key"),
+    _OF_DECODER: ("decoder_input_ids", "decoder_inputs_embeds"),
+    _OF_KEYS: ("key",),
+}
 _HIDING = -1e3  # a mask that is added to scores is below this at the padding
 
 
@@ -21,14 +28,14 @@ class Mask(NamedTuple):
     """A mask, and what it came with.
 
     Attributes:
-        call: the call that got it, as `Calls` names it.
+        name: its own, and that of the call that got it.
         is_real: (sequences, tokens), on the CPU.
         given: the mask as it was passed.
         tokens: the argument that it describes. Unless one is named for that, it is the first.
         arguments: all the call's other tensors.
     """
 
-    call: str
+    name: str
     module: nn.Module
     is_real: Tensor
     given: Any
@@ -46,41 +53,46 @@ class Calls(Counter[str]):
 
 def watch_masks(model: nn.Module, batch: Any, use: Callable[[Mask], Tensor | None]) -> ExitStack:
     """Hooks for one pass. `use` may return other tokens. A batch's own mask is the first call's."""
-    calls, of_batch = Calls(), batch.get(_OF_REAL) if isinstance(batch, Mapping) else None
+    calls, of_batch = Calls(), batch.get("attention_mask") if isinstance(batch, Mapping) else None
 
     def note(name: str, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
         named = dict(zip([*_argument_names(module), *map(str, range(len(args)))], args)) | kwargs
         inherited = None if calls else of_batch
-        mask = _mask_among(named, inherited, calls.next(name), module)
-        other = None if mask is None else use(mask)
-        if mask is None or other is None:
-            return None
-        new_args = tuple(other if each is mask.tokens else each for each in args)
-        return new_args, {key: other if v is mask.tokens else v for key, v in kwargs.items()}
+        others = {}
+        for mask in _masks_among(named, inherited, calls.next(name), module):
+            other = use(mask)
+            if other is not None:
+                others[id(mask.tokens)] = other
+        new_args = tuple(others.get(id(each), each) for each in args)
+        return new_args, {key: others.get(id(each), each) for key, each in kwargs.items()}
 
     hooks = ExitStack()
     for name, module in hookable_modules(model).items():
-        takes_one = {_OF_REAL, _OF_PADDING} & set(_argument_names(module))
+        takes_one = _TOKENS.keys() & _argument_names(module)
         if takes_one or module is model or of_batch is not None:
             hook = functools.partial(note, name)
             hooks.enter_context(module.register_forward_pre_hook(hook, with_kwargs=True))
     return hooks
 
 
-def _mask_among(named: dict[str, Any], inherited: Any, call: str, module: nn.Module) -> Mask | None:
+def _masks_among(
+    named: dict[str, Any], inherited: Any, call: str, module: nn.Module
+) -> Iterator[Mask]:
     tensors = {key: value for key, value in named.items() if isinstance(value, Tensor)}
-    kind = next((key for key in (_OF_REAL, _OF_PADDING) if key in tensors), None)
-    given = inherited if kind is None else tensors.pop(kind)
-    if getattr(given, "ndim", None) != 2:
-        return None
-    values = torch.as_tensor(given, device="cpu")
-    if kind is not None and values.is_floating_point() and not (values == 1).any():
-        is_real = values > _HIDING
-    else:
-        is_real = values == 0 if kind == _OF_PADDING else values != 0
-    arguments = list(tensors.values())
-    tokens = next((tensors[key] for key in (*_TOKENS, *tensors) if key in tensors), None)
-    return Mask(call, module, is_real, given, tokens, arguments)
+    masks = {kind: tensors.pop(kind) for kind in _TOKENS if kind in tensors}
+    for kind, given in (masks or {_OF_BATCH: inherited}).items():
+        if getattr(given, "ndim", None) == 2:
+            names = [key for key in _TOKENS.get(kind, _INPUTS) if key in tensors]
+            names += [] if kind == _OF_DECODER else tensors
+            tokens, arguments = tensors[names[0]] if names else None, list(tensors.values())
+            yield Mask(f"{kind} in {call}", module, _real(given, kind), given, tokens, arguments)
+
+
+def _real(mask: Any, kind: str) -> Tensor:
+    values = torch.as_tensor(mask, device="cpu")
+    if kind != _OF_BATCH and values.is_floating_point() and not (values == 1).any():
+        return values > _HIDING
+    return values == 0 if kind == _OF_KEYS else values != 0
 
 
 def _argument_names(module: nn.Module) -> list[str]:

@@ -21,9 +21,9 @@ PaddedHook = Callable[[str, Tensor, Real], Tensor | None]
 
 
 class _Owner(NamedTuple):
-    """The call whose mask belongs to a site, and how it lies there."""
+    """The name of the mask that belongs to a site, and how it lies there."""
 
-    call: str
+    mask: str
     dims: Dims
 
 
@@ -48,16 +48,16 @@ class Padding:
         calls = Calls()
 
         def note(mask: Mask) -> None:
-            masks[mask.call] = mask.is_real
+            masks[mask.name] = mask.is_real
             if self._is_new(mask):
                 self._probe(number)
-                self._probed.add(mask.call)
+                self._probed.add(mask.name)
 
         def real(site: str, tensor: Tensor) -> Real:
             owner = self._owners.get(site)
-            if owner is None or owner.call not in masks:
+            if owner is None or owner.mask not in masks:
                 return None
-            return laid_over(tensor, masks[owner.call], owner.dims)
+            return laid_over(tensor, masks[owner.mask], owner.dims)
 
         with watch_masks(model, self.runner.batches[number], note):
             outputs = self.runner.outputs(
@@ -66,16 +66,16 @@ class Padding:
         return outputs, {path: real(path, tensor) for path, tensor in outputs.floats.items()}
 
     def _is_new(self, mask: Mask) -> bool:
-        return mask.call not in self._probed and not mask.is_real.all()
+        return mask.name not in self._probed and not mask.is_real.all()
 
     def _probe(self, number: int) -> None:
         """In the order of the calls, so an outer mask comes before an inner one of any meaning."""
         probe = MaskProbe(self._full, self.runner, self._layers, number)
         for mask in filter(self._is_new, probe.clean.masks.values()):
-            self._probed.add(mask.call)
+            self._probed.add(mask.name)
             if not self._is_passed_on(mask, probe.clean.masks):
                 for site, dims in probe.sites_of(mask).items():
-                    self._owners.setdefault(site, _Owner(mask.call, dims))
+                    self._owners.setdefault(site, _Owner(mask.name, dims))
         if self._owners.keys().isdisjoint(probe.clean.tensors):
             warn(
                 f"the padding of batches[{number}] counts as data: it changes the real tokens, or "
@@ -86,7 +86,7 @@ class Padding:
         """Its tokens have an earlier mask already, or it is that of another argument."""
         for place, argument in enumerate(mask.arguments):
             owner = self._owners.get(argument_site(mask, place))
-            earlier = None if owner is None else masks.get(owner.call)
+            earlier = None if owner is None else masks.get(owner.mask)
             if earlier is not None and (argument is mask.tokens or earlier.given is mask.given):
                 return True
         return False

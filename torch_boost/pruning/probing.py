@@ -1,4 +1,4 @@
-"""Where a padding mask belongs: to each tensor in which noise at the padding stays at the padding.
+"""Where a padding mask belongs: to each tensor in which noise at the padding stays there.
 
 A shape cannot tell. A decoder may be as long as its encoder, and there may be as many classes as
 tokens.
@@ -17,11 +17,11 @@ from .running import Runner, hookable_modules
 
 Dims = tuple[int, ...]  # a tensor's dimensions of sequences and of tokens, or the one of both
 
-_ROUNDING = 0.05  # of the change at the padding; real tokens that change more depend on it
+_LEAK = 0.2  # of the squared change at the padding; a convolution may let some reach real tokens
 
 
 class _Record(NamedTuple):
-    """One pass: its masks by call, and by site the inputs of some layers and the outputs."""
+    """One pass: its masks by name, and by site the inputs of some layers and the outputs."""
 
     masks: dict[str, Mask]
     tensors: dict[str, Tensor]
@@ -37,7 +37,7 @@ class _Record(NamedTuple):
 
 
 def argument_site(mask: Mask, place: int) -> str:
-    return f"argument {place} in {mask.call}"
+    return f"argument {place} beside {mask.name}"
 
 
 class MaskProbe:
@@ -45,13 +45,13 @@ class MaskProbe:
 
     def __init__(self, full: nn.Module, runner: Runner, layers: Iterable[str], number: int) -> None:
         self._full, self._runner, self._layers, self._number = full, runner, layers, number
-        self.clean = self._record(_Noise(call=None, is_everywhere=False))
+        self.clean = self._record(_Noise(name=None, is_everywhere=False))
 
     def sites_of(self, mask: Mask) -> dict[str, Dims]:
         """Some models zero their padding, and the noise with it. They then get it everywhere."""
-        noisy = self._record(_Noise(mask.call, is_everywhere=False))
+        noisy = self._record(_Noise(mask.name, is_everywhere=False))
         if not any(change.any() for change in _changes(noisy.tensors, self.clean.tensors).values()):
-            noisy = self._record(_Noise(mask.call, is_everywhere=True))
+            noisy = self._record(_Noise(mask.name, is_everywhere=True))
         clean = self.clean.with_arguments()
         changes = _changes(noisy.with_arguments(), clean).items()
         sites = {site: _dims_of(mask.is_real, clean[site], change) for site, change in changes}
@@ -61,7 +61,7 @@ class MaskProbe:
         model, record, calls = light_copy(self._full), _Record({}, {}), Calls()
 
         def note_mask(mask: Mask) -> Tensor | None:
-            record.masks[mask.call] = mask
+            record.masks[mask.name] = mask
             return noise.at_call(mask)
 
         def note_inputs(name: str, inputs: Tensor) -> None:
@@ -87,14 +87,14 @@ def laid_over(tensor: Tensor, is_real: Tensor, dims: Dims) -> Tensor | None:
 
 
 class _Noise:
-    """At one call's padded tokens: where they first are floats, or after every module in it."""
+    """At one mask's padded tokens: where they first are floats, or after every module in its call."""
 
-    def __init__(self, call: str | None, is_everywhere: bool) -> None:
-        self._call, self._is_everywhere = call, is_everywhere
+    def __init__(self, name: str | None, is_everywhere: bool) -> None:
+        self._name, self._is_everywhere = name, is_everywhere
         self._mask: Mask | None = None  # while that call is under way
 
     def at_call(self, mask: Mask) -> Tensor | None:
-        if mask.call != self._call:
+        if mask.name != self._name:
             return None
         self._mask = mask
         return _noisy(mask.tokens, mask)
@@ -132,22 +132,27 @@ def _noisy(value: Any, mask: Mask) -> Tensor | None:
 
 def _changes(noisy: dict[str, Tensor], clean: dict[str, Tensor]) -> dict[str, Tensor]:
     return {
-        site: (noisy[site] - tensor).nan_to_num().abs()
+        site: (noisy[site] - tensor).nan_to_num()
         for site, tensor in clean.items()
         if site in noisy and noisy[site].shape == tensor.shape and tensor.numel()
     }
 
 
 def _dims_of(is_real: Tensor, tensor: Tensor, change: Tensor) -> Dims | None:
-    """A tensor that the model has zeroed at just the padding does not change, but is masked too."""
-    dims = range(tensor.ndim)
+    """A tensor that the model has zeroed at the padding does not change, but is masked too."""
+    is_beside_padding = is_real & ~is_real.all(1, keepdim=True)
+    dims, squares = range(tensor.ndim), change.float().square()
     for layout in (*itertools.permutations(dims, 2), *itertools.permutations(dims, 1)):
-        real = laid_over(tensor, is_real, layout)
-        if real is None or real.all():
+        padding, beside = (
+            laid_over(tensor, each, layout) for each in (~is_real, is_beside_padding)
+        )
+        if padding is None or beside is None or not padding.any():
             continue
-        real = real.to(tensor.device)
-        at_real, at_padding = change.where(real, 0).max(), change.where(~real, 0).max()
-        is_zeroed = tensor.any() and not tensor.where(~real, 0).any() and not change.any()
-        if at_real < _ROUNDING * at_padding or is_zeroed:
+        is_zeroed = tensor.any() and not squares.any() and not _mean_at(padding, tensor.abs())
+        if is_zeroed or _mean_at(beside, squares) < _LEAK * _mean_at(padding, squares):
             return layout
     return None
+
+
+def _mean_at(places: Tensor, values: Tensor) -> float:
+    return float(values[places.expand_as(values)].mean()) if places.any() else 0.0
