@@ -134,7 +134,7 @@ def build(entry, seed=0):
             if param.ndim > 1:
                 param.normal_(0, param[0].numel() ** -0.5)
             else:
-                param.normal_(1 if param.std() == 0 and param.mean() else 0, 0.2)
+                param.normal_(float((param == 1).all()), 0.2)
     return model
 
 

@@ -6,7 +6,6 @@ model's forward pass, the check of the cut fails, and the block stays whole.
 
 import inspect
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import NamedTuple
@@ -50,14 +49,18 @@ def update_containers(model: nn.Module, inputs: ByModule, outputs: ByModule) -> 
             continue
         layers = [child for child in module.children() if child in inputs and is_cuttable(child)]
         of_heads = _HEADS + _OF_HEADS if counts_of(module, _HEADS) else ()
-        projection = _first_projection(layers, inputs, outputs)
-        if projection is not None and projection.share != 1:
-            scale(module, of_heads, projection.share)
+        share = _heads_share(layers, inputs, outputs)
+        if share != 1:
+            scale(module, of_heads, share)
             heads |= _heads_left(module, [inputs[layer] for layer in layers])
         for name in _idle_widths(module):
             if name not in of_heads:
                 _follow(module, name, changes)
     record_heads(model, heads)
+
+
+def head_counts(model: nn.Module) -> dict[str, list[int]]:
+    return {name: counts_of(module, _HEADS) for name, module in model.named_modules()}
 
 
 def counts_of(module: nn.Module, names: Iterable[str]) -> list[int]:
@@ -74,21 +77,18 @@ def scale(module: nn.Module, names: Iterable[str], share: Fraction) -> None:
             setattr(module, name, int(count * share))
 
 
-def _first_projection(
-    layers: list[nn.Module], inputs: ByModule, outputs: ByModule
-) -> Change | None:
-    """The outputs of the first cut layer that is not of a feed-forward block.
+def _heads_share(layers: list[nn.Module], inputs: ByModule, outputs: ByModule) -> Fraction:
+    """That of the first layer's outputs, after any feed-forward blocks.
 
-    There, one or two layers lead to a new width that another one reads. Attention has three such
-    layers, or one that is wider than what is read.
+    In those, one or two layers lead to another width, which the next one reads.
     """
-    made, read = (Counter(side[layer] for layer in layers) for side in (outputs, inputs))
-    for layer in layers:
-        change = outputs[layer]
-        is_feed_forward = made[change] <= 2 * read[change] and change.old != inputs[layer].old
-        if change.share != 1 and not is_feed_forward:
-            return change
-    return None
+    for count in (1, 2):
+        leading = [
+            outputs[each] for each in layers[:count] if outputs[each].old != inputs[each].old
+        ]
+        if count < len(layers) and leading == [inputs[layers[count]]] * count:
+            return _heads_share(layers[count + 1 :], inputs, outputs)
+    return outputs[layers[0]].share if layers else Fraction(1)
 
 
 def _heads_left(module: nn.Module, inputs: list[Change]) -> dict[nn.Module, int]:

@@ -15,35 +15,36 @@ def is_config(value: Any) -> bool:
 
 def record_heads(model: nn.Module, heads: Mapping[Any, int]) -> None:
     """They go into `per_layer_config`. The other fields go on describing the full model."""
-    if not any(hasattr(module, "generate") for module in model.modules()):
-        return
-    cached = {module: count for module, count in heads.items() if _has_a_cache(module)}
-    if cached:
-        _take_own_configs(model)
-    for module, count in cached.items():
-        config = module.config
-        layers = {
-            int(key): own for key, own in config.to_dict().get("per_layer_config", {}).items()
-        }
-        for index, layer in enumerate(
-            config.per_layer_config
-        ):  # it wants the field for all or none
-            stated = getattr(layer, _FIELD, None) or layer.num_attention_heads
-            layers[index] = layers.get(index, {}) | {_FIELD: stated}
-        layers[module.layer_idx][_FIELD] = count // getattr(module, "num_key_value_groups", 1)
-        config.allow_global_per_layer_attribute_access = True
-        config.per_layer_config = layers
+    for host in model.modules():
+        inside = [module for module in host.modules() if module in heads] if _decodes(host) else []
+        cached = {each.layer_idx: each for each in inside if _has_a_cache(each)}
+        if cached:
+            _take_own_configs(model)
+            groups = {i: getattr(each, "num_key_value_groups", 1) for i, each in cached.items()}
+            _set_heads(host, {i: heads[each] // groups[i] for i, each in cached.items()})
 
 
-def _has_a_cache(module: Any) -> bool:
-    """Whether it is the self-attention of a decoder that stands alone."""
-    config, index = getattr(module, "config", None), getattr(module, "layer_idx", None)
-    if not hasattr(type(config), "per_layer_config") or type(index) is not int:
-        return False
-    is_paired = getattr(config, "is_encoder_decoder", False) or getattr(
-        module, "is_cross_attention", False
-    )
-    return not is_paired and index < getattr(config, "num_hidden_layers", 0)
+def _decodes(module: Any) -> bool:
+    """Whether it is a decoder that stands alone, in a release that has configs for each layer."""
+    config: Any = getattr(module, "config", None)
+    is_known = hasattr(module, "generate") and hasattr(type(config), "per_layer_config")
+    return is_known and not config.is_encoder_decoder
+
+
+def _has_a_cache(attention: nn.Module) -> bool:
+    """A vision tower's attention has no number."""
+    is_numbered = type(getattr(attention, "layer_idx", None)) is int
+    return is_numbered and not getattr(attention, "is_cross_attention", False)
+
+
+def _set_heads(host: Any, by_layer: Mapping[int, int]) -> None:
+    config = host.config.get_text_config(decoder=True)
+    stated = {int(key): own for key, own in config.to_dict().get("per_layer_config", {}).items()}
+    for index, layer in enumerate(config.per_layer_config):  # it wants the field for all or none
+        old = getattr(layer, _FIELD, None) or layer.num_attention_heads
+        stated[index] = stated.get(index, {}) | {_FIELD: by_layer.get(index, old)}
+    config.allow_global_per_layer_attribute_access = True
+    config.per_layer_config = stated
 
 
 def _take_own_configs(model: nn.Module) -> None:

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Collection
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from .contents import tensors_in
@@ -23,7 +24,11 @@ class _Unshared(nn.Parameter):
 
 def own_copy(holder: T, model: nn.Module) -> T:
     """A copy of `holder`, which is or holds `model`, that is tied to nothing of it."""
-    return _copy(holder, _computed_tensors(model))
+    memo = _computed_tensors(model)
+    made = _copy(holder, memo)
+    for new, old in zip(memo[id(model)].parameters(), model.parameters()):
+        new.requires_grad_(old.requires_grad)  # a scripted module's copy forgets it
+    return made
 
 
 def working_copy(model: nn.Module, written: Collection[str] = ()) -> nn.Module:
@@ -56,6 +61,7 @@ def _computed_tensors(model: nn.Module) -> dict[int, Any]:
     return {id(tensor): tensor.detach().clone() for tensor in held if not tensor.is_leaf}
 
 
+@torch.no_grad()
 def _copy(holder: T, memo: dict[int, Any]) -> T:
     try:
         made = copy.deepcopy(holder, memo)

@@ -133,7 +133,7 @@ def _require_layers_to_meet(model: nn.Module, changes: Changes) -> None:
 def _neighbours(model: nn.Module, changes: Changes) -> Iterator[tuple[nn.Module, nn.Module]]:
     """Without a batch, only an `nn.Sequential` shows what feeds what."""
     for module in model.modules():
-        if type(module).forward is nn.Sequential.forward:
+        if isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
             steps = [
                 each for each in module.children() if each in changes.inputs or _has_weights(each)
             ]

@@ -6,6 +6,7 @@ from functools import partial
 from torch import nn
 
 from .._support.messages import warn
+from .attributes import head_counts
 from .checking import as_fault, at_fault, every_other_unit
 from .copies import own_copy
 from .counting import count_multiplications
@@ -26,6 +27,8 @@ def safe_for_other_uses(start: Start, runner: Runner, found: Found) -> Found:
     adapters = [name for name, each in modules if any(hasattr(each, key) for key in _WRAPPED)]
     reasons = {block.name: _why_whole(block, start.written, adapters) for block in found.blocks}
     found = found.without({name: reason for name, reason in reasons.items() if reason})
+    neurons = [block for block in found.blocks if block.size == 1]
+    found = found.without(at_fault(neurons, partial(_heads_fault, start.full)))
     try:
         expected = runner.outputs(_in_training(start.full), 0)
     except Exception:  # it may need targets; `warn_of_idle_layers` is what is left to do
@@ -75,6 +78,13 @@ def _why_whole(block: LayerBlock, written: Collection[str], adapters: list[str])
         return f"the model's own eval() or forward pass changes {changed[0]}"
     holders = [name for name in adapters for each in members if each.startswith(f"{name}.")]
     return f"{holders[0]} has an adapter; merge it first" if holders else None
+
+
+def _heads_fault(full: nn.Module, blocks: list[LayerBlock]) -> str | None:
+    """Units of one input are no heads, but shapes alone may not show that."""
+    if head_counts(cut(full, blocks, every_other_unit(blocks))) == head_counts(full):
+        return None
+    return "its units would be taken for heads, as the module that holds it counts some"
 
 
 def _in_training(model: nn.Module) -> nn.Module:

@@ -71,15 +71,18 @@ class Padding:
     def _probe(self, number: int) -> None:
         """In the order of the calls, so an outer mask comes before an inner one of any meaning."""
         probe = MaskProbe(self._full, self.runner, self._layers, number)
+        is_harmless = False
         for mask in filter(self._is_new, probe.clean.masks.values()):
             self._probed.add(mask.name)
             if not self._is_passed_on(mask, probe.clean.masks):
-                for site, dims in probe.sites_of(mask).items():
+                reach = probe.reach_of(mask)
+                is_harmless |= reach.is_harmless
+                for site, dims in reach.sites.items():
                     self._owners.setdefault(site, _Owner(mask.name, dims))
-        if self._owners.keys().isdisjoint(probe.clean.tensors):
+        if not is_harmless and self._owners.keys().isdisjoint(probe.clean.tensors):
             warn(
                 f"the padding of batches[{number}] counts as data: it changes the real tokens, or "
-                "lines up with no layer and no output. Check that the model gets the mask"
+                "cannot be followed from the model's first argument. Check that it gets the mask"
             )
 
     def _is_passed_on(self, mask: Mask, masks: dict[str, Mask]) -> bool:

@@ -1,7 +1,7 @@
 """Where a padding mask belongs: to each tensor in which noise at the padding stays there.
 
 A shape cannot tell. A decoder may be as long as its encoder, and there may be as many classes as
-tokens.
+tokens. A *site* names a tensor of a pass: a layer's inputs, an output, or an argument.
 """
 
 import itertools
@@ -18,6 +18,13 @@ from .running import Runner, hookable_modules
 Dims = tuple[int, ...]  # a tensor's dimensions of sequences and of tokens, or the one of both
 
 _LEAK = 0.2  # of the squared change at the padding; a convolution may let some reach real tokens
+
+
+class Reach(NamedTuple):
+    """The sites that a mask belongs to. If it is harmless, its padding reaches none of interest."""
+
+    sites: dict[str, Dims]
+    is_harmless: bool
 
 
 class _Record(NamedTuple):
@@ -45,17 +52,18 @@ class MaskProbe:
 
     def __init__(self, full: nn.Module, runner: Runner, layers: Iterable[str], number: int) -> None:
         self._full, self._runner, self._layers, self._number = full, runner, layers, number
-        self.clean = self._record(_Noise(name=None, is_everywhere=False))
+        self.clean = self._record(_Noise(None))
 
-    def sites_of(self, mask: Mask) -> dict[str, Dims]:
-        """Some models zero their padding, and the noise with it. They then get it everywhere."""
-        noisy = self._record(_Noise(mask.name, is_everywhere=False))
-        if not any(change.any() for change in _changes(noisy.tensors, self.clean.tensors).values()):
-            noisy = self._record(_Noise(mask.name, is_everywhere=True))
-        clean = self.clean.with_arguments()
-        changes = _changes(noisy.with_arguments(), clean).items()
-        sites = {site: _dims_of(mask.is_real, clean[site], change) for site, change in changes}
-        return {site: dims for site, dims in sites.items() if dims is not None}
+    def reach_of(self, mask: Mask) -> Reach:
+        noise, sites, is_felt = _Noise(mask.name), {}, False
+        noisy = self._record(noise).with_arguments()
+        for site, clean in self.clean.with_arguments().items():
+            if site in noisy and noisy[site].shape == clean.shape:
+                change = (noisy[site] - clean).nan_to_num()
+                is_felt |= site in self.clean.tensors and bool(change.any())
+                dims = _dims_of(mask.is_real, clean, change)
+                sites |= {} if dims is None else {site: dims}
+        return Reach(sites, noise.was_added and not is_felt)
 
     def _record(self, noise: "_Noise") -> _Record:
         model, record, calls = light_copy(self._full), _Record({}, {}), Calls()
@@ -87,71 +95,81 @@ def laid_over(tensor: Tensor, is_real: Tensor, dims: Dims) -> Tensor | None:
 
 
 class _Noise:
-    """At one mask's padded tokens: where they first are floats, or after every module in its call."""
+    """At the padded tokens of the mask of this name, within the call that gets it.
 
-    def __init__(self, name: str | None, is_everywhere: bool) -> None:
-        self._name, self._is_everywhere = name, is_everywhere
+    It is added where they first are floats, and again after the model has zeroed them.
+    """
+
+    def __init__(self, name: str | None) -> None:
+        self.was_added = False
+        self._name = name
         self._mask: Mask | None = None  # while that call is under way
 
     def at_call(self, mask: Mask) -> Tensor | None:
         if mask.name != self._name:
             return None
         self._mask = mask
-        return _noisy(mask.tokens, mask)
+        return self._added_to(mask.tokens, mask)
 
     def after_module(self, module: nn.Module, args: tuple[Any, ...], output: Any) -> Tensor | None:
         mask = self._mask
-        if mask is None:
-            return None
-        if module is mask.module:
+        if mask is None or module is mask.module:
             self._mask = None
-        is_leaf = next(module.children(), None) is None
-        if is_leaf and (self._is_everywhere or (args and _are_ids_of(mask, args[0]))):
-            return _noisy(output, mask)
+            return None
+        reads_the_tokens = len(args) == 1 and (_are_ids(args[0], mask) or _is_zeroed(args[0], mask))
+        return self._added_to(output, mask) if reads_the_tokens else None
+
+    def _added_to(self, value: Any, mask: Mask) -> Tensor | None:
+        real = _real_tokens(value, mask)
+        if real is None:
+            return None
+        self.was_added = True
+        noise = torch.randn(value.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+        return value + (noise * ~real).to(value) * (1 + value.nan_to_num().abs().mean())
+
+
+def _real_tokens(value: Any, mask: Mask) -> Tensor | None:
+    """For floats that are known to be the mask's tokens, so that their shape can tell."""
+    if not isinstance(value, Tensor) or not value.is_floating_point():
         return None
+    layouts = [(0, 1), (1, 0), (0, 2)] if getattr(mask.module, "batch_first", True) else [(1, 0)]
+    for dims in layouts:
+        if max(dims) < value.ndim and [value.shape[dim] for dim in dims] == [*mask.is_real.shape]:
+            return laid_over(value, mask.is_real, dims)
+    return None
 
 
-def _are_ids_of(mask: Mask, value: Any) -> bool:
+def _are_ids(value: Any, mask: Mask) -> bool:
     ids = mask.tokens
     if ids is None or ids.is_floating_point() or not isinstance(value, Tensor):
         return False
-    return value.dtype == ids.dtype and value.is_set_to(ids)
+    views = (ids, ids.t()) if ids.ndim == 2 else (ids,)
+    return value.dtype == ids.dtype and any(map(value.is_set_to, views))
 
 
-def _noisy(value: Any, mask: Mask) -> Tensor | None:
-    """None unless `value` has features for each of the mask's tokens."""
-    if not isinstance(value, Tensor) or not value.is_floating_point() or value.ndim < 3:
-        return None
-    is_batch_first = getattr(mask.module, "batch_first", True)
-    if value.shape[:2] != (mask.is_real if is_batch_first else mask.is_real.T).shape:
-        return None
-    real: Any = laid_over(value, mask.is_real, (0, 1) if is_batch_first else (1, 0))
-    noise = torch.randn(value.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    return value + (noise * ~real).to(value) * (1 + value.nan_to_num().abs().mean())
-
-
-def _changes(noisy: dict[str, Tensor], clean: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {
-        site: (noisy[site] - tensor).nan_to_num()
-        for site, tensor in clean.items()
-        if site in noisy and noisy[site].shape == tensor.shape and tensor.numel()
-    }
+def _is_zeroed(value: Any, mask: Mask) -> bool:
+    """At each padded token, and at no other."""
+    real = _real_tokens(value, mask)
+    if real is None:
+        return False
+    return torch.equal((value != 0).sum_to_size(real.shape).cpu() > 0, real)
 
 
 def _dims_of(is_real: Tensor, tensor: Tensor, change: Tensor) -> Dims | None:
     """A tensor that the model has zeroed at the padding does not change, but is masked too."""
     is_beside_padding = is_real & ~is_real.all(1, keepdim=True)
-    dims, squares = range(tensor.ndim), change.float().square()
+    dims, squares, leaks = range(tensor.ndim), change.float().square(), {}
     for layout in (*itertools.permutations(dims, 2), *itertools.permutations(dims, 1)):
-        padding, beside = (
-            laid_over(tensor, each, layout) for each in (~is_real, is_beside_padding)
-        )
+        padding = laid_over(tensor, ~is_real, layout)
+        beside = laid_over(tensor, is_beside_padding, layout)
         if padding is None or beside is None or not padding.any():
             continue
-        is_zeroed = tensor.any() and not squares.any() and not _mean_at(padding, tensor.abs())
-        if is_zeroed or _mean_at(beside, squares) < _LEAK * _mean_at(padding, squares):
-            return layout
-    return None
+        if _mean_at(padding, squares):
+            leaks[layout] = _mean_at(beside, squares) / _mean_at(padding, squares)
+        elif tensor.any() and not _mean_at(padding, tensor.abs()):
+            leaks[layout] = 0.0
+    best = min(leaks, key=leaks.__getitem__, default=None)
+    return best if best is not None and leaks[best] < _LEAK else None
 
 
 def _mean_at(places: Tensor, values: Tensor) -> float:
