@@ -104,8 +104,13 @@ ZOO = {
     "torchvision vit": Entry(
         vision(
             "VisionTransformer",
-            **{"image_size": PIXELS, "patch_size": 8, "num_layers": 2, "num_heads": 2},
-            **{"hidden_dim": 16, "mlp_dim": 40, "num_classes": 5},
+            image_size=PIXELS,
+            patch_size=8,
+            num_layers=2,
+            num_heads=2,
+            hidden_dim=16,
+            mlp_dim=40,
+            num_classes=5,
         ),
         "images",
     ),

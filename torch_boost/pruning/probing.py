@@ -55,14 +55,16 @@ class MaskProbe:
         self.clean = self._record(_Noise(None))
 
     def reach_of(self, mask: Mask) -> Reach:
-        noise, sites, is_felt = _Noise(mask.name), {}, False
+        sites: dict[str, Dims] = {}
+        noise, is_felt = _Noise(mask.name), False
         noisy = self._record(noise).with_arguments()
         for site, clean in self.clean.with_arguments().items():
             if site in noisy and noisy[site].shape == clean.shape:
                 change = (noisy[site] - clean).nan_to_num()
                 is_felt |= site in self.clean.tensors and bool(change.any())
                 dims = _dims_of(mask.is_real, clean, change)
-                sites |= {} if dims is None else {site: dims}
+                if dims is not None:
+                    sites[site] = dims
         return Reach(sites, noise.was_added and not is_felt)
 
     def _record(self, noise: "_Noise") -> _Record:
