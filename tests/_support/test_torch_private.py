@@ -27,6 +27,18 @@ def test_trees_open_containers():
     assert private.tree_map_only(int, str, tree) == {"a": ["1", "b"], "c": ("2",)}
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_watcher_hears_of_the_parts_of_a_linear_layer(mode):
+    class Watcher(private.OperatorWatcher):
+        def after_operator(self, name, args, result):
+            heard.append(name)
+
+    heard, layer, x = [], nn.Linear(2, 2), torch.ones(3, 2)
+    with mode(), Watcher():
+        found = layer(x)
+    assert heard == ["aten.t", "aten.addmm"] and torch.equal(found, layer(x))
+
+
 def test_a_version_counts_writes_but_not_those_through_data():
     x = torch.zeros(2)
     before = private.version_of(x)

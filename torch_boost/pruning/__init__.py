@@ -1,9 +1,13 @@
-"""From a trained model to a smaller one.
+"""From a trained model to a smaller one. `pipeline.py` orders the steps.
 
-`pipeline.py` orders the steps. `tracing.py` finds the blocks, and `cutting.py` cuts and checks
-them, through `resizing.py`. `choosing.py` ranks each block's units, and `sharing.py` decides how
-many stay, by `costs.py` and `uniform.py`. `refitting.py` then mends the weights. Both rest on
-`least_squares.py`, whose rows come from `sampling.py`, and are measured by `judging.py`.
+Copying:    `starting.py` makes the working copy, by `copies.py` and `rebinding.py`.
+Calling:    `running.py` runs a copy on `batches.py`, under `guard.py`, and reads `outputs.py`.
+Padding:    `padding.py` tells what is real, from `masks.py` and `probing.py`.
+Blocks:     `tracing.py` finds them, and `checking.py` and `other_uses.py` try their cuts.
+Costs:      `counting.py` measures them, and `costs.py` gives them for any widths.
+Choosing:   `choosing.py` ranks each block's units, and `planning.py` decides how many stay.
+Refitting:  `refitting.py` mends the weights, by `least_squares.py`, as measured by `judging.py`.
+Cutting:    `cutting.py` and `loading.py` both end in `resizing.py` and `attributes.py`.
 """
 
 from .loading import load_pruned

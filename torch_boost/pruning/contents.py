@@ -20,19 +20,18 @@ def contents_of(value: Any, name: str = "") -> dict[str, Any]:
     """All that cannot be opened further, by paths such as `name[0].logits`. Each tensor once."""
     contents: dict[str, Any] = {}
     seen: dict[int, Any] = {}  # it holds them, so that no id is used again
-
-    def visit(path: str, part: Any) -> None:
+    waiting = [(name, value)]
+    while waiting:
+        path, part = waiting.pop()
         if id(part) in seen or isinstance(part, _NO_DATA) or _is_cache(part):
-            return
+            continue
         inner = _opened(part)
         if inner is not None or isinstance(part, Tensor):
             seen[id(part)] = part
         if inner is None:
             contents[path] = part
-        for step, each in inner or []:
-            visit(path + step, each)
-
-    visit(name, value)
+        else:
+            waiting += [(path + step, each) for step, each in reversed(inner)]
     return contents
 
 

@@ -32,7 +32,7 @@ class Judge:
     def __init__(self, full: nn.Module, padding: Padding) -> None:
         self._full, self._padding = full, padding
         self._is_logits: dict[str, bool] = {}  # by path
-        self._expected = list(self._held_out(full))
+        self._expected = list(self._held_out(light_copy(full)))
         if not self._is_logits:
             raise ValueError(
                 "on the held-out batches, model returned no float tensor that has entries; "
@@ -47,7 +47,7 @@ class Judge:
         self.measure = names[0] if len(names) == 1 else f"mean of {' and '.join(names)}"
 
     def error(self, model: nn.Module) -> float:
-        """The mean over the model's outputs."""
+        """The mean over the outputs. `model` is run, so it should be a copy for this alone."""
         return self._error_of(self._held_out(model))
 
     def final_error(self, model: nn.Module) -> float:
@@ -69,7 +69,9 @@ class Judge:
     def sees(self, name: str) -> bool:
         """Whether a layer reaches a judged output. Not even a weight of 0 stops NaN on its way."""
         try:
-            spoiled = self._held_out(self._full, [name], lambda _, x, real: x * torch.nan)
+            spoiled = self._held_out(
+                light_copy(self._full), [name], lambda _, x, real: x * torch.nan
+            )
             return self._error_of(spoiled) > 0
         except (
             ValueError,
@@ -99,7 +101,6 @@ class Judge:
         hook: PaddedHook = lambda name, inputs, real: None,
     ) -> Iterator[Outputs]:
         """For each batch, the real entries of the outputs. Beside others, a loss is left out."""
-        model = light_copy(model)
         for number in self._padding.runner.held_out:
             (floats, others), real = self._padding.outputs(model, number, names, hook)
             paths = [path for path, each in floats.items() if each.ndim or "loss" not in path]

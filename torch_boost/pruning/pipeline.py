@@ -53,7 +53,8 @@ def prune(
         batches: of tensors, (input, label) pairs or dicts. All are read, and kept until the end.
             One in eight is held out of the fits, so eight or more are best.
         keep: the most that may be left of the whole model's cost, as a share.
-        cost: "multiplications", by weights and on the first batch, or "parameters".
+        cost: "multiplications" of matrix products and convolutions on the first batch, without
+            attention's own, or "parameters".
         layers: the last layers of the blocks that may be cut, as names or patterns such as
             "*.down_proj". By default, every block that is found.
         multiple_of: each width that changes becomes a multiple of this.

@@ -5,9 +5,40 @@ holds `self`, or a compiled `forward` would still run the original.
 """
 
 import weakref
+from collections.abc import Callable
 from functools import partial
 from types import BuiltinMethodType, CellType, FunctionType, MethodType
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class _Holder(NamedTuple):
+    """How to take a value apart, and how to build its like from it and from new parts."""
+
+    parts: Callable[[Any], list[Any]]
+    build: Callable[[Any, list[Any]], Any]
+
+
+_HOLDERS: dict[type, _Holder] = {
+    list: _Holder(list, lambda _, parts: parts),
+    tuple: _Holder(list, lambda _, parts: tuple(parts)),
+    dict: _Holder(lambda old: list(old.values()), lambda old, parts: dict(zip(old, parts))),
+    weakref.ref: _Holder(lambda old: [old()], lambda _, parts: weakref.ref(*parts)),
+    CellType: _Holder(
+        lambda old: [] if old == CellType() else [old.cell_contents],
+        lambda _, parts: CellType(*parts),
+    ),
+    MethodType: _Holder(
+        lambda old: [old.__func__, old.__self__], lambda _, parts: MethodType(*parts)
+    ),
+    BuiltinMethodType: _Holder(
+        lambda old: [old.__self__], lambda old, parts: getattr(parts[0], old.__name__)
+    ),
+    partial: _Holder(
+        lambda old: [old.func, old.args, old.keywords],
+        lambda _, parts: partial(parts[0], *parts[1], **parts[2]),
+    ),
+}
+_MAY_HOLD_THE_ORIGINAL = {FunctionType, *_HOLDERS}
 
 
 def rebind(memo: dict[int, Any]) -> None:
@@ -15,13 +46,12 @@ def rebind(memo: dict[int, Any]) -> None:
     made = [each for key, each in memo.items() if key != id(memo)]  # there it keeps the originals
     rebound = _Rebound(memo, made)
     for each in made:
-        if isinstance(each, list):
-            each[:] = map(rebound.of, each)
-        for table in (each, getattr(each, "__dict__", None)):
-            if isinstance(table, dict):
-                for key, value in list(table.items()):
-                    if rebound.of(value) is not value:
-                        table[key] = rebound.of(value)
+        table: Any = each if isinstance(each, list | dict) else getattr(each, "__dict__", {})
+        entries = enumerate(table) if isinstance(table, list) else table.items()
+        suspects = [(key, value) for key, value in entries if type(value) in _MAY_HOLD_THE_ORIGINAL]
+        for key, value in suspects:
+            if rebound.of(value) is not value:
+                table[key] = rebound.of(value)
 
 
 class _Rebound:
@@ -30,72 +60,41 @@ class _Rebound:
     def __init__(self, memo: dict[int, Any], made: list[Any]) -> None:
         self._memo = memo
         # `rebind` mends lists and dicts in place. Each entry holds its value, to keep the id taken.
-        self._known = {id(each): (each, each) for each in made if isinstance(each, list | dict)}
+        self._known = {id(each): (each, each) for each in made if type(each) in (list, dict)}
 
     def of(self, value: Any) -> Any:
-        if id(value) in self._memo and not isinstance(value, tuple | partial | MethodType):
+        if id(value) in self._memo and type(value) not in (tuple, partial, MethodType):
             return self._memo[id(value)]
+        if type(value) not in _MAY_HOLD_THE_ORIGINAL:
+            return value
         if id(value) not in self._known:
             self._known[id(value)] = value, value  # a function may hold itself
             self._known[id(value)] = value, self._rebuilt(value)
         return self._known[id(value)][1]
 
-    def _rebuilt(self, value: Any) -> Any:
-        if isinstance(value, FunctionType):
-            return self._function(value)
-        parts, build = _taken_apart(value)
+    def _rebuilt(self, old: Any) -> Any:
+        if type(old) is FunctionType:
+            return self._function(old)
+        holder = _HOLDERS[type(old)]
+        parts = holder.parts(old)
         new_parts = [self.of(part) for part in parts]
-        return value if all(new is old for new, old in zip(new_parts, parts)) else build(new_parts)
+        is_free = all(new is part for new, part in zip(new_parts, parts))
+        return old if is_free else holder.build(old, new_parts)
 
     def _function(self, old: FunctionType) -> FunctionType:
-        scope, names = old.__globals__, old.__code__.co_names
         # Of the globals, only the model's own parts and methods: the rest is the whole program.
-        swapped = {
-            name: self.of(scope[name])
-            for name in names
-            if name in scope and id(_owner(scope[name])) in self._memo
-        }
+        scope = old.__globals__
+        named = {name: scope[name] for name in old.__code__.co_names if name in scope}
+        swapped = {name: self.of(each) for name, each in named.items() if self._is_a_part(each)}
         held = old.__defaults__, old.__closure__, old.__kwdefaults__
-        defaults, closure, keywords = rebound = self.of(held)
-        if rebound is held and not swapped:
+        if self.of(held) is held and not swapped:
             return old
+        defaults, closure, keywords = self.of(held)
         scope = scope | swapped if swapped else scope
         new = FunctionType(old.__code__, scope, old.__name__, defaults, closure)
         new.__kwdefaults__ = keywords
         vars(new).update({name: self.of(value) for name, value in vars(old).items()})
         return new
 
-
-def _owner(value: Any) -> Any:
-    return value.__self__ if isinstance(value, MethodType) else value
-
-
-def _taken_apart(value: Any) -> tuple[list[Any], Any]:
-    """What `value` holds, and a function that builds its like from a list of such parts."""
-    kind = type(value)
-    if kind in _HOLDERS:
-        take_apart, build = _HOLDERS[kind]
-        return take_apart(value), partial(build, value)
-    return [], None
-
-
-def _in_cell(cell: CellType) -> list[Any]:
-    return [] if cell == CellType() else [cell.cell_contents]
-
-
-_HOLDERS: dict[type, tuple[Any, Any]] = {
-    list: (list, lambda _, parts: parts),
-    tuple: (list, lambda _, parts: tuple(parts)),
-    dict: (lambda old: list(old.values()), lambda old, parts: dict(zip(old, parts))),
-    CellType: (_in_cell, lambda _, parts: CellType(*parts)),
-    MethodType: (lambda old: [old.__func__, old.__self__], lambda _, parts: MethodType(*parts)),
-    BuiltinMethodType: (
-        lambda old: [old.__self__],
-        lambda old, parts: getattr(parts[0], old.__name__),
-    ),
-    partial: (
-        lambda old: [old.func, old.args, old.keywords],
-        lambda _, parts: partial(parts[0], *parts[1], **parts[2]),
-    ),
-    weakref.ref: (lambda old: [old()], lambda _, parts: weakref.ref(*parts)),
-}
+    def _is_a_part(self, value: Any) -> bool:
+        return id(value.__self__ if type(value) is MethodType else value) in self._memo

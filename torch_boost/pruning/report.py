@@ -10,10 +10,10 @@ class Pruned:
     """A smaller model, and how it came about. Print it for a table.
 
     Attributes:
-        model: the new model. It shares no memory with the given one.
+        model: the new model. It is tied to nothing of the given one.
         kept: by each block's last layer, the sorted units that it keeps.
         left_whole: the blocks that could not be cut, each with the reason.
-        cost, full_cost: of the new model, and of the given one.
+        cost, full_cost: of the new model, and of the given one. Both are measured.
         error: of the new model's outputs, on the held-out batches.
     """
 
