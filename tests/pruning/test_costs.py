@@ -72,6 +72,16 @@ def test_an_operator_whose_work_is_unknown_gets_a_warning():
         tb.prune(beside_a_block(lambda w, x: product(x, w), square()), BATCHES)
 
 
+@pytest.mark.parametrize("keep", [0.3, 0.7])
+def test_a_product_with_a_graph_shrinks_with_its_block(keep):
+    def call(model, x):
+        return model.net[2](model.graph @ model.net[:2](x))
+
+    pruned = tb.prune(Net(call, net=pair(), graph=torch.rand(32, 32)), vectors(), keep)
+    assert len(pruned.kept["net.2"]) == int(keep * 24)
+    assert pruned.cost == 32 * (6 + 32 + 6) * int(keep * 24)
+
+
 def test_keep_holds_when_the_cut_sends_more_rows_down_a_costly_path():
     def call(model, x):
         hidden = model.net(x)

@@ -65,15 +65,20 @@ def test_a_lone_number_is_judged_unless_it_is_a_loss(name, is_judged):
     assert pruned.error == pytest.approx(sum(errors) / 2 if is_judged else errors[0], rel=1e-3)
 
 
-@pytest.mark.parametrize("fill", [-1e4, -1e9, 1e9, torch.finfo().min, -torch.inf])
+@pytest.mark.parametrize(
+    "fill", [-1e4, -1e9, 1e9, torch.finfo().min, -torch.inf, -(10 ** torch.arange(2.0, 8))]
+)
 def test_masked_entries_do_not_hide_the_others(fill):
-    model = Net(lambda m, x: m.net(x).masked_fill(torch.arange(6) > 1, fill), net=pair())
+    model = Net(lambda m, x: m.net(x).where(torch.arange(6) < 2, fill), net=pair())
     pruned = tb.prune(model, BATCHES, 0.2)
     expected = squared_error(pruned.model(HELD_OUT)[:, :2], model(HELD_OUT)[:, :2])
     assert pruned.error == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("change", [lambda y: 1e25 * y, lambda y: 100 * y - 2e4])
+@pytest.mark.parametrize(
+    "change",
+    [lambda y: 1e25 * y, lambda y: 100 * y - 2e4, lambda y: torch.cat([y, 1e5 * y.exp()])],
+)
 def test_large_outputs_are_no_masks(change):
     model = Net(lambda m, x: change(m.net(x)), net=pair())
     pruned = tb.prune(model, BATCHES, 0.2)

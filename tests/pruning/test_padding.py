@@ -50,6 +50,8 @@ def check(model, run, real_places, is_padding_ignored=True):
         (lambda m, x, mask, _: m.net(x.flatten(0, 1)), IS_REAL.flatten()),
         (lambda m, x, mask, _: m.net(x.transpose(0, 1)), IS_REAL.T),
         (lambda m, x, mask, _: m.net(x * mask[..., None]), IS_REAL),
+        (lambda m, x, mask, _: m.net(x).where(mask[..., None], torch.nan), IS_REAL),
+        (lambda m, x, mask, _: m.net(x) @ x.mT, IS_REAL[:, None] & IS_REAL[..., None]),
         (lambda m, x, mask, _: pooled(m.net(x), mask), ...),
         (lambda m, x, mask, _: m.net(pooled(x, mask)), ...),
     ],
@@ -60,7 +62,8 @@ def test_a_mask_follows_its_tokens_and_nothing_else(call, real_places):
 
 def test_classes_that_the_padding_reaches_are_not_masked():
     model = Masked(lambda m, x, mask, _: m.net(x).mean(1), net=pair())
-    check(model, with_mask, ..., is_padding_ignored=False)
+    with pytest.warns(UserWarning, match="counts as data in output"):
+        check(model, with_mask, ..., is_padding_ignored=False)
 
 
 def test_channels_before_tokens():
@@ -137,10 +140,18 @@ def test_a_decoder_without_a_mask_does_not_get_the_encoders():
     assert pruned.error == pytest.approx(squared_error(found, expected), rel=1e-3)
 
 
-def test_a_mask_that_the_model_ignores_gets_a_warning():
-    model = Masked(lambda m, x, *_: m.net(x.mean(1)), net=pair())
-    with pytest.warns(UserWarning, match=r"padding of batches\[\d\] counts as data"):
-        tb.prune(model, BATCHES, run=with_mask)
+@pytest.mark.parametrize(
+    ("change", "tokens", "cause"),
+    [
+        (lambda x: x.mean(1), (SIZE, SIZE, SIZE), "in call 1 of net.2"),
+        (lambda x: torch.cat([x[:, :1], x], 1), (SIZE, SIZE, SIZE), "in call 1 of net.2"),
+        (lambda x: x.view(SIZE, SIZE, SIZE), (SIZE**3,), "as its tokens were not found"),
+    ],
+)
+def test_padding_that_cannot_be_told_from_data_gets_a_warning(change, tokens, cause):
+    model = Masked(lambda m, x, *_: m.net(change(x)), net=pair())
+    with pytest.warns(UserWarning, match=rf"padding of batches\[\d\] counts as data.*{cause}"):
+        tb.prune(model, vectors(*tokens), run=with_mask)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +166,13 @@ def test_a_batch_whose_mask_would_be_dropped_is_refused(rest, advice):
         tb.LayerGates(model, steps=1, example=batches[0])
 
 
-def test_a_second_part_that_the_model_could_take_gets_a_warning():
-    model = Masked(lambda m, x, *_: m.net(x), net=pair())
-    with pytest.warns(UserWarning, match="taken for a label.* the model's attention_mask"):
-        tb.prune(model, [(x, torch.arange(SIZE)) for x in BATCHES])
+@pytest.mark.filterwarnings("error")
+def test_a_second_part_gets_a_warning_only_if_the_model_could_take_it():
+    class Packing(nn.Sequential):
+        def forward(self, x, lengths=None):
+            return super().forward(x)
+
+    batches = [(x, torch.arange(SIZE)) for x in BATCHES]
+    with pytest.warns(UserWarning, match="taken for a label.* the model's lengths"):
+        tb.prune(Packing(pair()), batches)
+    assert tb.prune(Masked(lambda m, x, *_: m.net(x), net=pair()), batches).kept

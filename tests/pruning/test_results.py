@@ -1,6 +1,7 @@
 """The result trains, keeps true attributes, and reloads; and an error names its cause."""
 
 import copy
+import warnings
 
 import peft
 import pytest
@@ -44,10 +45,15 @@ def test_what_only_training_reads_stays_whole(call):
     assert [y.shape for y in pruned.model(BATCHES[0])] == [y.shape for y in model(BATCHES[0])]
 
 
-def test_a_head_that_no_pass_runs_gets_a_warning():
+@pytest.mark.parametrize("idle", [nn.Linear(20, 3), nn.Parameter(torch.ones(5, 20))])
+def test_a_weight_that_no_pass_uses_gets_a_warning_if_it_is_near_the_cut(idle):
     model = with_second_head(lambda m, x: m.head(m.body(x)))
-    with pytest.warns(UserWarning, match=r"does not run \['second'\]"):
+    del model.second
+    model.second = idle
+    with pytest.warns(UserWarning, match=r"does not use \['second"):
         tb.prune(model, BATCHES, 0.9, layers=["head"])
+    with warnings.catch_warnings(action="error"):
+        tb.prune(Net(lambda m, x: m.net(x), net=pair(width=20), second=idle), BATCHES)
 
 
 def test_widths_in_attributes_follow_and_other_numbers_do_not():
@@ -218,6 +224,18 @@ def test_nan_in_a_weight_is_named_and_nan_that_the_model_expects_is_fine():
     model[0].bias.data[0] = torch.nan
     with pytest.raises(ValueError, match="model's 0.bias holds NaN"):
         tb.prune(model, BATCHES)
+
+
+def test_autograd_that_is_turned_off_or_taken_by_the_model_is_named():
+    with pytest.raises(ValueError, match="net.2 stays whole: it runs under no_grad"):
+        tb.prune(Net(torch.no_grad()(lambda m, x: m.net(x)), net=pair()), BATCHES)
+
+    @torch.enable_grad()
+    def forces(model, x):
+        return torch.autograd.grad(model(x.requires_grad_()).sum(), x)
+
+    with pytest.raises(RuntimeError, match="takes gradients itself"):
+        tb.prune(pair(), BATCHES, run=forces)
 
 
 def test_gates_that_are_left_on_the_model_are_named():

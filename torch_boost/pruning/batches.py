@@ -71,14 +71,16 @@ def require_whole_batches(model: nn.Module, batches: list[Any]) -> None:
             f"a batch has {len(longest)} parts, and the model would get only the first. Say which "
             f"it takes, as in run=lambda model, batch: model({inputs})"
         )
-    second = _second_argument(model)
-    if len(longest) == 2 and not isinstance(longest[0], Mapping) and second not in (None, *_LABELS):
-        advice = (
-            f"If it is the model's {second}, pass run=lambda model, batch: model(*batch); "
-            "if it is a label, pass run=lambda model, batch: model(batch[0])"
-        )
-        if _could_be_a_mask(*longest):
-            raise ValueError(f"the second part of a batch looks like a mask of the first. {advice}")
+    if len(longest) < 2 or isinstance(longest[0], Mapping):
+        return
+    argument = _argument_for(longest[1], model)
+    advice = (
+        f"If it is the model's {argument}, pass run=lambda model, batch: model(*batch); "
+        "if it is a label, pass run=lambda model, batch: model(batch[0])"
+    )
+    if argument and _could_be_a_mask(*longest):
+        raise ValueError(f"the second part of a batch looks like a mask of the first. {advice}")
+    if argument:
         warn(f"the second part of each batch is taken for a label, and dropped. {advice}")
 
 
@@ -107,10 +109,14 @@ def _has_parts(batch: Any) -> bool:
     return isinstance(batch, list | tuple) and len(batch) > 0 and not isinstance(batch[0], str)
 
 
-def _second_argument(model: nn.Module) -> str | None:
-    arguments = inspect.signature(model.forward).parameters.values()
-    names = [each.name for each in arguments if each.kind is each.POSITIONAL_OR_KEYWORD]
-    return names[1] if len(names) > 1 else None
+def _argument_for(second: Any, model: nn.Module) -> str | None:
+    """The name of the model's second argument, if a batch's second part could be meant for it."""
+    arguments = list(inspect.signature(model.forward).parameters.values())
+    if len(arguments) < 2 or arguments[1].kind is not arguments[1].POSITIONAL_OR_KEYWORD:
+        return None
+    name, is_a_switch = arguments[1].name, isinstance(arguments[1].default, bool)
+    is_too_flat = "mask" in name and getattr(second, "ndim", 0) < 2
+    return None if name in _LABELS or is_a_switch or is_too_flat else name
 
 
 def _could_be_a_mask(inputs: Any, second: Any) -> bool:

@@ -13,7 +13,7 @@ from .cutting import Kept, cut
 from .layers import channel_dim, indices
 from .outputs import are_close, outputs_are_close
 from .running import Runner, module_that_raised, summary_of
-from .tracing import Found, LayerBlock, trace
+from .tracing import NO_DATA, Found, LayerBlock, trace
 
 Fault = Callable[[list[LayerBlock]], str | None]  # what goes wrong if all of these are cut
 
@@ -81,6 +81,8 @@ def _inexactness(
         return torch.empty_like(inputs).copy_(right) if matches[-1] else None
 
     masked_outputs = runner.outputs(light_copy(full), 0, open_inputs, mask)
+    if not all(any(each.numel() for each in expected[name]) for name in open_inputs):
+        return NO_DATA  # a router may have chosen otherwise while the blocks were found
     try:
         outputs = runner.outputs(cut(full, blocks, kept), 0, open_inputs, compare)
     except Exception as error:

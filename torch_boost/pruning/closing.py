@@ -10,7 +10,7 @@ from .checking import inexact
 from .copies import light_copy, replace, working_copy
 from .cutting import cut_tensors
 from .layers import CONVOLUTIONS, channel_dim, indices, input_dim, is_cuttable, own_tensors
-from .other_uses import safe_for_other_uses, warn_of_idle_layers
+from .other_uses import safe_for_other_uses, warn_of_idle_weights
 from .outputs import outputs_are_close
 from .resizing import resize
 from .running import Runner
@@ -43,7 +43,7 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
         _zero_closed(model.get_submodule(name), name, mask)
     resize(model, cut_tensors(model, found.blocks, kept))
     _require_equal_to_masks(model, start.full, runner, closing)
-    warn_of_idle_layers(start.full, runner, found.blocks, kept)
+    warn_of_idle_weights(start.full, runner, found.blocks, kept)
     uncut = [name for name in closing if name in found.whole or name not in kept]
     if uncut:
         why = "; ".join(f"{name}: {found.whole.get(name, _NO_BLOCK)}" for name in uncut)

@@ -4,7 +4,9 @@ import numpy as np
 from torch import nn
 
 from .._support.arrays import Array
+from .checking import every_other_unit
 from .counting import Count, count_multiplications
+from .cutting import cut
 from .running import Runner
 from .tracing import LayerBlock
 
@@ -15,11 +17,26 @@ def measured_cost(model: nn.Module, runner: Runner, kind: str) -> Count:
     if kind == "multiplications":
         return count_multiplications(model, runner)
     sizes = {name: param.numel() for name, param in model.named_parameters()}
-    return Count(sum(sizes.values()), dict(sizes), set())
+    return Count(sum(sizes.values()), dict(sizes))
+
+
+def with_parts_of_blocks(
+    count: Count, full: nn.Module, runner: Runner, blocks: list[LayerBlock]
+) -> Count:
+    """A product that has no weight, such as a graph's `adjacency @ hidden`, may shrink too."""
+    kept = every_other_unit(blocks)
+
+    def saved_by(some: list[LayerBlock]) -> int:
+        return count.rest - count_multiplications(cut(full, some, kept), runner).rest
+
+    if not count.rest or not saved_by(blocks):
+        return count
+    parts = {b.name: max(saved_by([b]), 0) / (1 - len(kept[b.name]) / b.units) for b in blocks}
+    return count._replace(parts=count.parts | parts)
 
 
 class Costs:
-    """A weight costs its part of the count, times the shares of the one or two blocks that cut it.
+    """Each part of the count, times the shares of the one or two blocks that cut it.
 
     Attributes:
         units: how many each block has. Every `widths` is in that order.
@@ -27,12 +44,11 @@ class Costs:
     """
 
     def __init__(self, count: Count, blocks: list[LayerBlock]) -> None:
-        rest = count.total - sum(count.by_weight.values())
-        costs = {**count.by_weight, "what belongs to no weight": rest}
+        costs = {**count.parts, "what no cut changes": count.rest}
         cutters: dict[str, list[int]] = {key: [] for key in costs}
         for number, block in enumerate(blocks):
-            for part in block.slices:
-                cutters.get(part.key, []).append(number)
+            for key in (block.name, *(part.key for part in block.slices)):
+                cutters.get(key, []).append(number)
         no_block = len(blocks)  # whose share is always 1
         pairs = [[*numbers, no_block, no_block][:2] for numbers in cutters.values()]
         self._first, self._second = np.array(pairs).T

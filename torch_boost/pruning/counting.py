@@ -6,7 +6,7 @@ only if one factor is a weight, so attention's products of queries, keys and val
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._support.torch_private import OperatorWatcher, tree_leaves
 from .copies import light_copy
+from .layers import named_tensors
 from .running import Runner
 
 # Where an operator's two factors begin among its arguments.
@@ -31,11 +32,21 @@ _BILINEAR = "aten._trilinear"
 
 
 class Count(NamedTuple):
-    """The total, each parameter's part in it, and the operators whose work is not known."""
+    """The total, and its parts by the name of the parameter or block that they shrink with.
+
+    Attributes:
+        unknown: the operators whose work is not known.
+        used: the parameters and buffers that any operator has read.
+    """
 
     total: int
-    by_weight: dict[str, float]
-    unknown: set[str]
+    parts: dict[str, float]
+    unknown: Collection[str] = ()
+    used: Collection[str] = ()
+
+    @property
+    def rest(self) -> int:
+        return round(self.total - sum(self.parts.values()))
 
 
 def count_multiplications(model: nn.Module, runner: Runner) -> Count:
@@ -43,7 +54,7 @@ def count_multiplications(model: nn.Module, runner: Runner) -> Count:
     model = light_copy(model)
     with _unfused_recurrent_layers(), _Counter(model) as counter:
         runner.outputs(model, 0)
-    return Count(counter.total, dict(counter.by_weight), counter.unknown)
+    return Count(counter.total, dict(counter.by_weight), counter.unknown, counter.used)
 
 
 class _Counter(OperatorWatcher):
@@ -54,11 +65,16 @@ class _Counter(OperatorWatcher):
         self.total = 0
         self.by_weight: dict[str, float] = defaultdict(float)
         self.unknown: set[str] = set()
+        self.used: set[str] = set()
+        self._names = {id(tensor): name for name, tensor in named_tensors(model).items()}
         self._made_of = WeakIdKeyDictionary()  # for a weight, its parameters' names and sizes
         for name, param in model.named_parameters():
             self._made_of[param] = {name: param.numel()}
 
     def after_operator(self, name: str, args: tuple[Any, ...], result: Any) -> None:
+        self.used.update(
+            self._names[key] for key in map(id, tree_leaves(args)) if key in self._names
+        )
         if name in _PRODUCTS:
             left, right = args[_PRODUCTS[name] :][:2]
             if name not in _BATCHED or self._sources([left, right]):

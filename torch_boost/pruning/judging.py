@@ -39,9 +39,9 @@ class Judge:
                 "pass a run= that returns its raw scores"
             )
         for number, outputs in zip(padding.runner.held_out, self._expected):
-            if any(
-                each.isnan().any() or not each.isfinite().any() for each in outputs.floats.values()
-            ):
+            floats = outputs.floats.values()
+            is_infinite = floats and all(each.isinf().all() for each in floats)
+            if is_infinite or any(each.isnan().any() for each in floats):
                 raise not_finite("the model's outputs", full, padding.runner, number)
         names = sorted({_MEASURES[each] for each in self._is_logits.values()})
         self.measure = names[0] if len(names) == 1 else f"mean of {' and '.join(names)}"
@@ -53,32 +53,26 @@ class Judge:
     def final_error(self, model: nn.Module) -> float:
         """The same, with a warning if it leaves out something that has changed."""
         found = list(self._held_out(model))
-        changed = {
-            path: None
+        changed = [
+            path
             for outputs, expected in zip(found, self._expected)
-            for path in outputs.others.keys() | expected.others.keys()
+            for path in outputs.others | expected.others
             if not _are_same(outputs.others.get(path), expected.others.get(path))
-        }
+        ]
         if changed:
             warn(
-                f"error leaves out the model's {min(changed)}, which is no float tensor, and is "
+                f"error leaves out the model's {changed[0]}, which is no float tensor, and is "
                 "not what it was; pass a run= that returns the scores behind it"
             )
         return self._error_of(found)
 
     def sees(self, name: str) -> bool:
         """Whether a layer reaches a judged output. Not even a weight of 0 stops NaN on its way."""
+        model = light_copy(self._full)
         try:
-            spoiled = self._held_out(
-                light_copy(self._full), [name], lambda _, x, real: x * torch.nan
-            )
-            return self._error_of(spoiled) > 0
-        except (
-            ValueError,
-            RuntimeError,
-            IndexError,
-        ):  # the model has refused NaN; nothing is shown
-            return False
+            return self._error_of(self._held_out(model, [name], _spoiled)) > 0
+        except (ValueError, RuntimeError, IndexError):
+            return False  # the model has refused NaN, which shows nothing
 
     def _error_of(self, found: Iterable[Outputs]) -> float:
         totals: dict[str, Array] = defaultdict(lambda: np.zeros(2))
@@ -113,12 +107,15 @@ class Judge:
         """A copy, as a model may use its output's memory again. Logits get a row for each place."""
         if path not in self._is_logits:
             self._is_logits[path] = _are_logits(path, output, self._full)
-        is_masked = real is not None and bool(real.any())
-        places = real.expand_as(output) if real is not None and is_masked else None
+        places = real.expand_as(output) if real is not None and real.any() else None
         if not self._is_logits[path]:
             return output.clone() if places is None else output[places]
         rows = output.flatten(0, -2) if places is None else output[places[..., 0]]
         return rows.to(working_dtype(rows)).log_softmax(1)
+
+
+def _spoiled(name: str, inputs: Tensor, real: Real) -> Tensor:
+    return inputs * torch.nan
 
 
 def _are_logits(path: str, output: Tensor, model: nn.Module) -> bool:

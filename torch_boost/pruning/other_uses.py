@@ -1,17 +1,19 @@
 """What a cut could break that one pass in eval mode does not show."""
 
+import os
 from collections.abc import Collection
+from contextlib import suppress
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._support.messages import warn
 from .attributes import head_counts
-from .checking import as_fault, at_fault, every_other_unit
+from .checking import as_fault, at_fault, every_other_unit, inexact
 from .copies import own_copy
 from .counting import count_multiplications
 from .cutting import Kept, cut
-from .layers import is_channel_norm, is_cuttable
+from .layers import is_channel_norm, named_tensors
 from .outputs import Outputs
 from .running import Runner
 from .starting import Start
@@ -28,47 +30,47 @@ def safe_for_other_uses(start: Start, runner: Runner, found: Found) -> Found:
     reasons = {block.name: _why_whole(block, start.written, adapters) for block in found.blocks}
     found = found.without({name: reason for name, reason in reasons.items() if reason})
     neurons = [block for block in found.blocks if block.size == 1]
-    found = found.without(at_fault(neurons, partial(_heads_fault, start.full)))
+    reasons_of_heads = at_fault(neurons, partial(_heads_fault, start.full))
+    if reasons_of_heads:  # the heads beside them may have passed only by being cut alike
+        found = found.without(reasons_of_heads)
+        found = found.without(
+            inexact(start.full, runner, found.blocks, every_other_unit(found.blocks))
+        )
     try:
         expected = runner.outputs(_in_training(start.full), 0)
-    except Exception:  # it may need targets; `warn_of_idle_layers` is what is left to do
+    except Exception:  # it may need targets; `warn_of_idle_weights` is what is left to do
         return found
     return found.without(
         at_fault(found.blocks, partial(_in_training_fault, start.full, runner, expected))
     )
 
 
-def warn_of_idle_layers(
+def warn_of_idle_weights(
     full: nn.Module, runner: Runner, blocks: list[LayerBlock], kept: Kept
 ) -> None:
-    """No pass shows what feeds a layer that does not run, such as a head for a second task."""
+    """No pass shows what they are joined to, as for a head of a second task, or a cache."""
     were_cut = [block for block in blocks if len(kept[block.name]) < block.units]
-    widths = {len(part.units) for block in were_cut for part in block.slices}
-    used = count_multiplications(full, runner).by_weight
-    idle = [
-        name
-        for name, layer in full.named_modules()
-        if is_cuttable(layer)
-        and widths & set(layer.weight.shape[:2])
-        and _is_idle(name, full, used)
-    ]
+    used = count_multiplications(full, runner).used
+    unused = {key: tensor for key, tensor in named_tensors(full).items() if key not in used}
+    idle = [key for key, t in unused.items() if any(_may_join(key, t, b) for b in were_cut)]
     if idle:
-        try:
-            used = count_multiplications(_in_training(full), runner).by_weight
-        except Exception:
-            used = {}
-    idle = [name for name in idle if _is_idle(name, full, used)]
+        with suppress(Exception):  # it may need targets
+            used = count_multiplications(_in_training(full), runner).used
+            idle = [key for key in idle if key not in used]
     if idle:
         warn(
-            f"the first batch does not run {idle[:_MOST_NAMED]}, whose width is that of a block "
-            "that was cut. If they are joined to it, they no longer fit; pass a run= that runs them"
+            f"the first batch does not use {idle[:_MOST_NAMED]}, whose width is that of a block "
+            "that was cut. If they are joined to it, they no longer fit; pass a run= that uses them"
         )
 
 
-def _is_idle(name: str, model: nn.Module, used: Collection[str]) -> bool:
-    """A tied weight is counted under one of its names."""
-    own = set(model.get_submodule(name).parameters())
-    return not any(param in own for key, param in model.named_parameters() if key in used)
+def _may_join(key: str, tensor: Tensor, block: LayerBlock) -> bool:
+    """It has one of the block's widths, and lies in the module that holds all of the block."""
+    holder = os.path.commonprefix([part.module.split(".")[:-1] for part in block.slices])
+    widths = {block.units, *(len(part.units) for part in block.slices)}
+    is_inside = key.split(".")[: len(holder)] == list(holder)
+    is_a_matrix = tensor.is_floating_point() and tensor.ndim > 1
+    return is_inside and is_a_matrix and not widths.isdisjoint(tensor.shape)
 
 
 def _why_whole(block: LayerBlock, written: Collection[str], adapters: list[str]) -> str | None:

@@ -12,10 +12,9 @@ from .contents import contents_of
 
 _TOLERANCE = 1e-3  # of a norm; TF32 products round about that much
 _ROUNDINGS = 4  # the tolerance in half precision
-# An output's largest entries are a mask, such as −10⁴ or finfo.min, if they are all alike,
-_MASKS_ALIKE = 0.9  # at least this share of the largest,
-_LEAST_MASK = 1e3  # this large,
-_MASK_GAP = 30  # and this many times all the rest.
+_LEAST_MASK = 1e3  # the size of one in an output, such as −10⁴ or finfo.min
+_MASK_GAP = 30  # how many times larger it is than all that is not masked
+_MASKS_ALIKE = 0.9  # the least of some positive ones, as a share of the largest
 
 
 class Outputs(NamedTuple):
@@ -66,12 +65,14 @@ def outputs_are_close(found: Outputs, expected: Outputs) -> bool:
 
 
 def _unmasked(values: Tensor) -> Tensor:
-    sizes = values.abs()
-    largest = float(sizes.max()) if sizes.numel() else 0.0
-    if largest < _LEAST_MASK:
+    """Positive entries that vary are no mask, but something like prices beside rates."""
+    is_large = values.abs() >= _LEAST_MASK
+    if not is_large.any():
         return values
-    rest = values.where(sizes < _MASKS_ALIKE * largest, 0)
-    return rest if 0 < _MASK_GAP * float(rest.abs().max()) <= largest else values
+    large, rest = values[is_large], values.where(~is_large, 0)
+    stands_apart = 0 < _MASK_GAP * rest.abs().max() <= large.abs().min()
+    is_mask = large.max() < 0 or large.min() >= _MASKS_ALIKE * large.max()
+    return rest if stands_apart and is_mask else values
 
 
 def _plain(part: Any) -> Any:

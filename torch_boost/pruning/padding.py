@@ -35,6 +35,7 @@ class Padding:
         self._full, self._layers = full, list(layers)
         self._probed: set[str] = set()
         self._owners: dict[str, _Owner] = {}
+        self._has_found_tokens = False
 
     def outputs(
         self,
@@ -71,18 +72,25 @@ class Padding:
     def _probe(self, number: int) -> None:
         """In the order of the calls, so an outer mask comes before an inner one of any meaning."""
         probe = MaskProbe(self._full, self.runner, self._layers, number)
-        is_harmless = False
+        changed = []
         for mask in filter(self._is_new, probe.clean.masks.values()):
             self._probed.add(mask.name)
-            if not self._is_passed_on(mask, probe.clean.masks):
-                reach = probe.reach_of(mask)
-                is_harmless |= reach.is_harmless
+            reach = None if self._is_passed_on(mask, probe.clean.masks) else probe.reach_of(mask)
+            if reach is not None:
+                self._has_found_tokens = True
+                changed += reach.changed
                 for site, dims in reach.sites.items():
                     self._owners.setdefault(site, _Owner(mask.name, dims))
-        if not is_harmless and self._owners.keys().isdisjoint(probe.clean.tensors):
+        mixed = [site for site in changed if site not in self._owners]
+        if mixed:
             warn(
-                f"the padding of batches[{number}] counts as data: it changes the real tokens, or "
-                "cannot be followed from the model's first argument. Check that it gets the mask"
+                f"the padding of batches[{number}] counts as data in {mixed[0]}, where it changes "
+                "real tokens or does not line up with its mask. Pass batches without padding"
+            )
+        elif not self._has_found_tokens:
+            warn(
+                f"the padding of batches[{number}] counts as data, as its tokens were not found. "
+                "They must be the first tensor in the call that gets the mask"
             )
 
     def _is_passed_on(self, mask: Mask, masks: dict[str, Mask]) -> bool:

@@ -13,13 +13,13 @@ from .batches import read_batches
 from .checking import find_blocks, inexact
 from .choosing import Ranking, rank_units, sum_inputs, weigh
 from .copies import own_copy
-from .costs import KINDS, measured_cost
+from .costs import KINDS, measured_cost, with_parts_of_blocks
 from .cutting import cut, cut_tensors
 from .judging import Judge
 from .layers import has_intercept, indices
 from .least_squares import Sums
 from .memory import require_room
-from .other_uses import safe_for_other_uses, warn_of_idle_layers
+from .other_uses import safe_for_other_uses, warn_of_idle_weights
 from .padding import Padding
 from .planning import Plan, PruneOptions
 from .refitting import refit
@@ -91,7 +91,7 @@ def _prune(
         warn(
             f"the cost leaves out the multiplications of {sorted(count.unknown)}, which are unknown"
         )
-    plan = Plan(full, count, found, options)
+    plan = Plan(full, with_parts_of_blocks(count, full, runner, found.blocks), found, options)
     require_room(full, runner, plan.blocks)
     padding = Padding(full, runner, [block.name for block in plan.blocks])
     judge = Judge(full, padding)
@@ -103,7 +103,7 @@ def _prune(
     else:
         choice = _choose(full, padding, plan, judge)
         error = judge.final_error(cut(choice.masked, choice.plan.blocks, choice.kept))
-        warn_of_idle_layers(full, runner, choice.plan.blocks, choice.kept)
+        warn_of_idle_weights(full, runner, choice.plan.blocks, choice.kept)
     return Pruned(
         _result(model, choice),
         choice.kept,

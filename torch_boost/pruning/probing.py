@@ -13,18 +13,20 @@ from torch import Tensor, nn
 
 from .copies import light_copy
 from .masks import Calls, Mask, watch_masks
+from .outputs import are_close
 from .running import Runner, hookable_modules
 
-Dims = tuple[int, ...]  # a tensor's dimensions of sequences and of tokens, or the one of both
+# A tensor's dimensions of sequences and of tokens; or the one of both; or two of tokens, for pairs.
+Dims = tuple[int, ...]
 
 _LEAK = 0.2  # of the squared change at the padding; a convolution may let some reach real tokens
 
 
 class Reach(NamedTuple):
-    """The sites that a mask belongs to. If it is harmless, its padding reaches none of interest."""
+    """The sites that a mask belongs to, and the layers' and outputs' that its padding changes."""
 
     sites: dict[str, Dims]
-    is_harmless: bool
+    changed: list[str]
 
 
 class _Record(NamedTuple):
@@ -54,18 +56,18 @@ class MaskProbe:
         self._full, self._runner, self._layers, self._number = full, runner, layers, number
         self.clean = self._record(_Noise(None))
 
-    def reach_of(self, mask: Mask) -> Reach:
-        sites: dict[str, Dims] = {}
-        noise, is_felt = _Noise(mask.name), False
+    def reach_of(self, mask: Mask) -> Reach | None:
+        """None if the mask's tokens were not found."""
+        noise, reach = _Noise(mask.name), Reach({}, [])
         noisy = self._record(noise).with_arguments()
         for site, clean in self.clean.with_arguments().items():
-            if site in noisy and noisy[site].shape == clean.shape:
-                change = (noisy[site] - clean).nan_to_num()
-                is_felt |= site in self.clean.tensors and bool(change.any())
-                dims = _dims_of(mask.is_real, clean, change)
-                if dims is not None:
-                    sites[site] = dims
-        return Reach(sites, noise.was_added and not is_felt)
+            other = noisy.get(site, clean)
+            if site in self.clean.tensors and clean.ndim and not are_close(other, clean):
+                reach.changed.append(site)
+            dims = _dims_of(mask.is_real, clean, other) if other.shape == clean.shape else None
+            if dims is not None:
+                reach.sites[site] = dims
+        return reach if noise.was_added else None
 
     def _record(self, noise: "_Noise") -> _Record:
         model, record, calls = light_copy(self._full), _Record({}, {}), Calls()
@@ -90,7 +92,12 @@ def laid_over(tensor: Tensor, is_real: Tensor, dims: Dims) -> Tensor | None:
     if max(dims) >= tensor.ndim:
         return None
     sizes = [tensor.shape[dim] for dim in dims]
-    part = is_real.flatten() if len(dims) == 1 else is_real[:, : sizes[1]]
+    if len(dims) == 1:
+        part = is_real.flatten()
+    elif len(dims) == 2:
+        part = is_real[:, : sizes[1]]
+    else:
+        part = is_real[:, :, None] & is_real[:, None, :]
     if list(part.shape) != sizes:
         return None
     return part[(..., *[None] * (tensor.ndim - len(dims)))].movedim(tuple(range(len(dims))), dims)
@@ -157,18 +164,21 @@ def _is_zeroed(value: Any, mask: Mask) -> bool:
     return torch.equal((value != 0).sum_to_size(real.shape).cpu() > 0, real)
 
 
-def _dims_of(is_real: Tensor, tensor: Tensor, change: Tensor) -> Dims | None:
-    """A tensor that the model has zeroed at the padding does not change, but is masked too."""
+def _dims_of(is_real: Tensor, tensor: Tensor, noisy: Tensor) -> Dims | None:
+    """A tensor that is 0 or not finite at the padding does not change, but is masked too."""
     is_beside_padding = is_real & ~is_real.all(1, keepdim=True)
-    dims, squares, leaks = range(tensor.ndim), change.float().square(), {}
-    for layout in (*itertools.permutations(dims, 2), *itertools.permutations(dims, 1)):
-        padding = laid_over(tensor, ~is_real, layout)
+    sizes = tensor.nan_to_num(0, 0, 0).abs()
+    squares = (noisy - tensor).nan_to_num(0, 0, 0).float().square()
+    dims, leaks = range(tensor.ndim), {}
+    for layout in (each for count in (2, 1, 3) for each in itertools.permutations(dims, count)):
+        real = laid_over(tensor, is_real, layout)
         beside = laid_over(tensor, is_beside_padding, layout)
-        if padding is None or beside is None or not padding.any():
+        if real is None or beside is None or real.all():
             continue
+        padding = ~real
         if _mean_at(padding, squares):
             leaks[layout] = _mean_at(beside, squares) / _mean_at(padding, squares)
-        elif tensor.any() and not _mean_at(padding, tensor.abs()):
+        elif sizes.any() and not _mean_at(padding, sizes):
             leaks[layout] = 0.0
     best = min(leaks, key=leaks.__getitem__, default=None)
     return best if best is not None and leaks[best] < _LEAK else None

@@ -31,6 +31,13 @@ from .running import Runner, hookable_modules, summary_of
 
 _LIVE_RANGE = (0.1, 0.9)  # of a stand-in; no usual activation is flat there
 _OUTPUT = "the model's output"
+_HOW_IT_IS_TRACED = (
+    "The model did run. This pass finds its blocks, by giving each layer's output a gradient "
+    "history of its own. So it cannot follow a model that takes gradients itself, or calls "
+    "numpy() without detach(); pass a run= that leaves that step out."
+)
+NO_DATA = "the first batch gives it no data"
+_NO_AUTOGRAD = "it runs under no_grad or a reentrant checkpoint, where autograd cannot follow"
 
 
 class Slices(NamedTuple):
@@ -80,12 +87,18 @@ class Found(NamedTuple):
 @torch.enable_grad()
 def trace(full: nn.Module, runner: Runner) -> Found:
     with torch.autograd.set_detect_anomaly(False):  # it would stop at the marks, which are NaN
-        return _blocks_of(_Graph(light_copy(full), runner))
+        try:
+            graph = _Graph(light_copy(full), runner)
+        except RuntimeError as error:
+            error.add_note(_HOW_IT_IS_TRACED)
+            raise
+        return _blocks_of(graph)
 
 
 def _blocks_of(graph: "_Graph") -> Found:
     readers = Counter(source for sources in graph.sources.values() for source in sources)
-    found = Found([], {})
+    unfollowed = [name for name in graph.unfollowed if not graph.sources[name]]
+    found = Found([], dict.fromkeys(unfollowed, _NO_AUTOGRAD))
     for name in graph.inputs:
         feeding = [source for source in graph.sources[name] if is_cuttable(graph.modules[source])]
         if feeding and name not in feeding and all(readers[source] == 1 for source in feeding):
@@ -105,6 +118,7 @@ class _Graph:
 
     Attributes:
         inputs: for each layer, what it was called with.
+        unfollowed: the layers that were called with autograd turned off.
         sources: for each layer, and for the model's output, the modules whose leaves it reaches.
     """
 
@@ -112,12 +126,13 @@ class _Graph:
         self.modules: dict[str, Any] = hookable_modules(model)
         self.holders = Counter(id(t) for m in model.modules() for t in own_tensors(m).values())
         self.leaves: dict[str, Tensor] = {}
+        self.unfollowed: list[str] = []
         self.inputs: dict[str, list[Tensor]] = defaultdict(list)
         for name, module in self.modules.items():
             if is_cuttable(module) or is_rider(module):
                 module.register_forward_hook(partial(self._stand_in, name))
         layers = [name for name, module in self.modules.items() if is_cuttable(module)]
-        outputs = runner.outputs(model, 0, layers, lambda name, x: self.inputs[name].append(x))
+        outputs = runner.outputs(model, 0, layers, self._note)
         ends = {**self.inputs, _OUTPUT: list(outputs.floats.values())}
         self.sources = {name: self._leaves_behind(tensors) for name, tensors in ends.items()}
 
@@ -139,6 +154,11 @@ class _Graph:
         except RuntimeError as error:
             raise _StaysWhole(f"autograd raised {summary_of(error)}") from error
         return {source: g.isnan().cpu() for source, g in zip(self.sources[name], gradients)}
+
+    def _note(self, name: str, inputs: Tensor) -> None:
+        self.inputs[name].append(inputs)
+        if not torch.is_grad_enabled():
+            self.unfollowed.append(name)
 
     def _stand_in(self, name: str, module: nn.Module, args: Any, output: Any) -> Any:
         if not isinstance(output, Tensor) or output.ndim <= channel_dim(module):
@@ -174,7 +194,7 @@ def _along(vector: Tensor, module: nn.Module, tensor: Tensor) -> Tensor:
 
 def _block(graph: _Graph, name: str) -> LayerBlock:
     if not any(x.numel() for x in graph.inputs[name]):
-        raise _StaysWhole("the first batch gives it no data")
+        raise _StaysWhole(NO_DATA)
     layer = graph.modules[name]
     width = layer.weight.shape[input_dim(layer)]
     size = _unit_size(graph, name, width)
