@@ -41,8 +41,8 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
 
     for name, mask in closing.items():
         _zero_closed(model.get_submodule(name), name, mask)
+    _require_equal_to_masks(model, start.full, runner, closing)  # at full size, to round alike
     resize(model, cut_tensors(model, found.blocks, kept))
-    _require_equal_to_masks(model, start.full, runner, closing)
     warn_of_idle_weights(start.full, runner, found.blocks, kept)
     uncut = [name for name in closing if name in found.whole or name not in kept]
     if uncut:
@@ -51,14 +51,14 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
 
 
 def _require_equal_to_masks(
-    small: nn.Module, full: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]
+    zeroed: nn.Module, full: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]
 ) -> None:
     def mask(name: str, inputs: Tensor) -> Tensor:
         later_dims = [1] * (-1 - channel_dim(full.get_submodule(name)))
         return inputs.where(is_open[name].to(inputs.device).view(-1, *later_dims), 0)
 
     expected = runner.outputs(light_copy(full), 0, is_open, mask)
-    if not outputs_are_close(runner.outputs(working_copy(small), 0), expected):
+    if not outputs_are_close(runner.outputs(working_copy(zeroed), 0), expected):
         raise ValueError(
             f"the cut model differs from the masked one. In one of {list(is_open)}, weights of 0 "
             "do not close an input, as when a layer standardizes its weights or adds to them"

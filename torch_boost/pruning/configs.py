@@ -15,10 +15,8 @@ def is_config(value: Any) -> bool:
 
 def record_heads(model: nn.Module, heads: Mapping[Any, int]) -> None:
     """They go into `per_layer_config`. The other fields go on describing the full model."""
-    for host in model.modules():
-        inside: list[Any] = (
-            [module for module in host.modules() if module in heads] if _decodes(host) else []
-        )
+    for host in filter(_decodes, model.modules()):
+        inside: list[Any] = [module for module in host.modules() if module in heads]
         cached = {each.layer_idx: each for each in inside if _has_a_cache(each)}
         if cached:
             _take_own_configs(model)

@@ -34,9 +34,9 @@ def load_pruned(model: M, state_dict: Mapping[str, Any] | str | os.PathLike[str]
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    given = (
-        read_state(Path(state_dict)) if isinstance(state_dict, str | os.PathLike) else state_dict
-    )
+    given: Any = state_dict
+    if isinstance(state_dict, str | os.PathLike):
+        given = read_state(Path(state_dict))
     if not isinstance(given, Mapping):
         raise TypeError(
             f"state_dict must be a dict of tensors, or a path to one, got {type(given).__name__}"
@@ -134,12 +134,10 @@ def _neighbours(model: nn.Module, changes: Changes) -> Iterator[tuple[nn.Module,
     """Without a batch, only an `nn.Sequential` shows what feeds what."""
     for module in model.modules():
         if isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
-            steps = [
-                each for each in module.children() if each in changes.inputs or _has_weights(each)
-            ]
-            yield from (
-                pair for pair in itertools.pairwise(steps) if changes.inputs.keys() >= set(pair)
-            )
+            steps = [each for each in module if each in changes.inputs or _has_weights(each)]
+            for first, second in itertools.pairwise(steps):
+                if first in changes.inputs and second in changes.inputs:
+                    yield first, second
 
 
 def _has_weights(module: nn.Module) -> bool:
