@@ -47,6 +47,7 @@ def in_inference_mode(layer, x):
         (lambda layer, x: layer(x, x), nn.Bilinear(6, 6, 6), ROWS * 216),
         (lambda layer, x: layer(x[:2], x, x)[0], nn.MultiheadAttention(6, 2), 60 * 36),
         (lambda layer, x: layer(x)[..., :6], nn.ConvTranspose1d(5, 5, 3, 2, groups=5), 120 * 3),
+        (lambda _, x: torch.cond(x.sum() > 0, torch.sin, torch.cos, (x,)), square(), 0),
         (in_inference_mode, nn.Linear(6, 6), ROWS * 36),
         (lambda layer, x: layer(x), torch.jit.script(pair(width=5)), ROWS * 60),
     ],
@@ -80,6 +81,12 @@ def test_a_product_with_a_graph_shrinks_with_its_block(keep):
     pruned = tb.prune(Net(call, net=pair(), graph=torch.rand(32, 32)), vectors(), keep)
     assert len(pruned.kept["net.2"]) == int(keep * 24)
     assert pruned.cost == 32 * (6 + 32 + 6) * int(keep * 24)
+
+
+def test_rows_that_are_looked_up_in_a_parameter_are_no_weight():
+    table, batches = nn.Parameter(torch.randn(500, 6)), list(torch.randint(500, (8, 32)))
+    model = Net(lambda m, ids: m.net(m.table[ids]), table=table, net=pair())
+    assert len(tb.prune(model, batches, 0.25).kept["net.2"]) == 6
 
 
 def test_keep_holds_when_the_cut_sends_more_rows_down_a_costly_path():

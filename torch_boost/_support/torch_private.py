@@ -55,17 +55,21 @@ def after_backward(callback: Callable[[], None]) -> None:
 class OperatorWatcher(_python_dispatch.TorchDispatchMode):
     """A context that hears of each operator that runs, as `torch.utils.flop_counter` does."""
 
+    supports_higher_order_operators = True  # such as `torch.cond`, which is heard of as a whole
+
     def after_operator(self, name: str, args: tuple[Any, ...], result: Any) -> None:
         """`name` is like "aten.addmm". A composite such as `linear` is heard of in its parts."""
 
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        with self:  # in inference mode, composites arrive whole
-            result = operator.decompose(*args, **(kwargs or {}))
-        if result is NotImplemented:
-            result = operator(*args, **(kwargs or {}))
-            self.after_operator(str(operator.overloadpacket), args, result)
+        if hasattr(operator, "decompose"):  # in inference mode, composites arrive whole
+            with self:
+                result = operator.decompose(*args, **(kwargs or {}))
+            if result is not NotImplemented:
+                return result
+        result = operator(*args, **(kwargs or {}))
+        self.after_operator(str(getattr(operator, "overloadpacket", operator)), args, result)
         return result
 
 

@@ -77,20 +77,21 @@ class _Counter(OperatorWatcher):
         )
         if name in _PRODUCTS:
             left, right = args[_PRODUCTS[name] :][:2]
-            if name not in _BATCHED or self._sources([left, right]):
-                self._add(result.numel() * left.shape[-1], [left, right])
+            weight = right if right in self._made_of else left  # a layer's comes second
+            if name not in _BATCHED or weight in self._made_of:
+                self._add(result.numel() * left.shape[-1], weight)
         elif name in _CONVOLUTIONS:
             inputs, weight, is_transposed = args[0], args[1], args[6]
             places = inputs if is_transposed else result
-            self._add(places.numel() * math.prod(weight.shape[1:]), [weight])
+            self._add(places.numel() * math.prod(weight.shape[1:]), weight)
         elif name == _BILINEAR:
-            self._add(result.numel() * math.prod(args[1].shape[1:]), [args[1]])
+            self._add(result.numel() * math.prod(args[1].shape[1:]), args[1])
         else:
             self._follow(name, tree_leaves(args), tree_leaves(result))
 
-    def _add(self, count: int, factors: list[Tensor]) -> None:
+    def _add(self, count: int, weight: Tensor) -> None:
         self.total += count
-        sizes = self._sources(factors)
+        sizes = self._sources([weight])
         for name, size in sizes.items():
             self.by_weight[name] += count * size / max(sum(sizes.values()), 1)
 
