@@ -134,6 +134,25 @@ def test_the_cut_model_gives_the_masked_outputs_and_has_no_gates(is_one_empty):
     assert torch.equal(gates.cut(X)(X), small(X))
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_example_may_have_parts_that_the_model_does_not_take():
+    example = X, torch.zeros(len(X)), torch.arange(len(X))
+    gates, plain = (tb.LayerGates(network(), steps=1, example=each) for each in (example, X))
+    assert np.array_equal(gates.costs, plain.costs)
+    gates.weight.data = torch.rand(gates.n)
+    assert torch.equal(gates.cut(example)(X), gates.cut(X)(X))
+
+
+def test_an_example_of_nan_gets_a_warning():
+    with pytest.warns(UserWarning, match="on example, the model's outputs are NaN"):
+        gates = tb.LayerGates(network(), steps=1, example=X * torch.nan)
+    assert np.array_equal(gates.costs, tb.LayerGates(network(), steps=1, example=X).costs)
+    gates.weight.data = torch.rand(gates.n)
+    with pytest.warns(UserWarning, match="on batch, the model's outputs are NaN"):
+        small = gates.cut(X * torch.nan)
+    assert_close(small(X), gates.cut(X)(X), 1e-6)
+
+
 def test_an_example_gives_the_layers_their_units_and_true_costs():
     model, batches = networks.network("llama")
     model.gates = gates = tb.LayerGates(

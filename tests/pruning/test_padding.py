@@ -162,8 +162,6 @@ def test_a_batch_whose_mask_would_be_dropped_is_refused(rest, advice):
     model, batches = Masked(lambda m, x, *_: m.net(x), net=pair()), [(x, *rest) for x in BATCHES]
     with pytest.raises(ValueError, match=f"run=lambda model, batch: {advice}"):
         tb.prune(model, batches)
-    with pytest.raises(ValueError, match="run=lambda"):
-        tb.LayerGates(model, steps=1, example=batches[0])
 
 
 @pytest.mark.filterwarnings("error")

@@ -309,9 +309,10 @@ def _from_example(
     check_call(model, run)
     runner = Runner(model, [example], run)
     with torch.inference_mode(False), torch.no_grad():
-        full = start_work(model, runner).full
-        blocks, whole = find_blocks(full, runner, layers)
-        costs = Costs(count_multiplications(full, runner), blocks)
+        start = start_work(model, runner)
+        start.warn_of_nan("example")
+        blocks, whole = find_blocks(start.full, runner, layers)
+        costs = Costs(count_multiplications(start.full, runner), blocks)
     reasons = "".join(f"; {name} stays whole: {why}" for name, why in whole.items())
     if not blocks:
         raise ValueError(f"example shows no block that can be cut{reasons}")

@@ -26,6 +26,7 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
     The closed inputs' weights become 0. Then each unit that has no open input is cut, if it can be.
     """
     start = start_work(model, runner)
+    start.warn_of_nan("batch")
     names = {module: name for name, module in model.named_modules()}  # one for each module
     closing = {
         names[model.get_submodule(name)]: mask for name, mask in is_open.items() if not mask.all()
@@ -41,7 +42,8 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
 
     for name, mask in closing.items():
         _zero_closed(model.get_submodule(name), name, mask)
-    _require_equal_to_masks(model, start.full, runner, closing)  # at full size, to round alike
+    if not start.gives_nan:
+        _require_equal_to_masks(model, start.full, runner, closing)  # at full size, to round alike
     resize(model, cut_tensors(model, found.blocks, kept))
     warn_of_idle_weights(start.full, runner, found.blocks, kept)
     uncut = [name for name in closing if name in found.whole or name not in kept]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._support.inputs import integer, number
 from .._support.messages import Stages, begin_stage, warn
-from .batches import read_batches
+from .batches import read_batches, require_whole_batches
 from .checking import find_blocks, inexact
 from .choosing import Ranking, rank_units, sum_inputs, weigh
 from .copies import own_copy
@@ -27,7 +27,7 @@ from .report import Pruned
 from .resizing import resize
 from .running import Run, Runner, check_call
 from .sharing import even_share
-from .starting import start_work
+from .starting import not_finite, start_work
 
 _FOUND, _SUMMED, _RANKED = 0.03, 0.15, 0.7  # about how far the work is after each step
 _UNSEEN = "on the held-out batches it reaches no float output, so the error cannot see it"
@@ -75,6 +75,8 @@ def prune(
     options = PruneOptions(float(keep), cost, integer(multiple_of, "multiple_of"), bool(uniform))
     check_call(model, run)
     runner = Runner(model, read_batches(batches), run)
+    if run is None:
+        require_whole_batches(model, runner.batches)
     with torch.inference_mode(False), torch.no_grad(), Stages("prune", progress):
         return _prune(model, runner, layers, options)
 
@@ -84,6 +86,8 @@ def _prune(
 ) -> Pruned:
     begin_stage("finding blocks", _FOUND)
     start = start_work(model, runner)
+    if start.gives_nan:
+        raise not_finite("the model's outputs", model, runner, 0)
     full = start.full
     found = safe_for_other_uses(start, runner, find_blocks(full, runner, layers))
     count = measured_cost(full, runner, options.cost)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._support.messages import tick
 from .._support.torch_private import is_compiled_wrapper
-from .batches import call_on_batch, copy_of_batch, require_whole_batches
+from .batches import call_on_batch, copy_of_batch
 from .guard import Guard
 from .outputs import Outputs, read_outputs
 
@@ -31,8 +31,6 @@ class Runner:
     """
 
     def __init__(self, model: nn.Module, batches: list[Any], run: Run | None) -> None:
-        if run is None:
-            require_whole_batches(model, batches)
         first = next(param for param in model.parameters() if param.is_floating_point())
         self.device, self._dtype = first.device, first.dtype
         self.batches, self._run = batches, run

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.memory import require_memory
+from .._support.messages import warn
 from .contents import tensors_in
 from .copies import working_copy
 from .layers import named_tensors
@@ -13,18 +14,29 @@ from .running import Runner
 
 
 class Start(NamedTuple):
-    """The working copy, and the names of the tensors that the model's eval() or pass changes."""
+    """The working copy, and what the first pass has shown.
+
+    Attributes:
+        written: the names of the tensors that the model's eval() or pass changes.
+        gives_nan: whether its outputs are NaN, and not at the padding alone.
+    """
 
     full: nn.Module
     written: set[str]
+    gives_nan: bool
+
+    def warn_of_nan(self, argument: str) -> None:
+        """Enough for the gates, which fit nothing on the batch."""
+        if self.gives_nan:
+            warn(f"on {argument}, the model's outputs are NaN, so no cut can be checked on it")
 
 
 def start_work(model: nn.Module, runner: Runner) -> Start:
     if runner.device.type == "cpu":
         size = sum(param.nbytes for param in model.parameters())
         require_memory(2 * size, "holding the model and one copy", "use a lower precision")
-    written = _written_tensors(model, runner)
-    return Start(working_copy(model, written), written)
+    written, gives_nan = _first_pass(model, runner)
+    return Start(working_copy(model, written), written, gives_nan)
 
 
 def not_finite(what: str, model: nn.Module, runner: Runner, number: int) -> ValueError:
@@ -39,7 +51,7 @@ def not_finite(what: str, model: nn.Module, runner: Runner, number: int) -> Valu
     return ValueError(f"on batches[{number}], {what} are not finite: {cause}")
 
 
-def _written_tensors(model: nn.Module, runner: Runner) -> set[str]:
+def _first_pass(model: nn.Module, runner: Runner) -> tuple[set[str], bool]:
     given, trial = named_tensors(model), working_copy(model)
     outputs = runner.outputs(trial, 0)
     if not outputs.floats:
@@ -49,10 +61,10 @@ def _written_tensors(model: nn.Module, runner: Runner) -> set[str]:
         )
     has_nan = [tensor.isnan() for tensor in outputs.floats.values()]
     is_batch_finite = _is_finite(runner.batches[0])  # if so, NaN may be at the padding alone
-    if all((each.all() if is_batch_finite else each.any()) for each in has_nan):
-        raise not_finite("the model's outputs", model, runner, 0)
+    gives_nan = all((each.all() if is_batch_finite else each.any()) for each in has_nan)
     after = named_tensors(trial)
-    return {name for name, tensor in given.items() if not _is_same(after.get(name), tensor)}
+    written = {name for name, tensor in given.items() if not _is_same(after.get(name), tensor)}
+    return written, gives_nan
 
 
 def _is_finite(batch: Any) -> bool:
