@@ -10,6 +10,7 @@ from .._support.messages import warn
 from .contents import tensors_in
 from .copies import working_copy
 from .layers import named_tensors
+from .outputs import Outputs
 from .running import Runner
 
 
@@ -52,6 +53,7 @@ def not_finite(what: str, model: nn.Module, runner: Runner, number: int) -> Valu
 
 
 def _first_pass(model: nn.Module, runner: Runner) -> tuple[set[str], bool]:
+    """`Start`'s `written` and `gives_nan`. The copy is freed before the working one is made."""
     given, trial = named_tensors(model), working_copy(model)
     outputs = runner.outputs(trial, 0)
     if not outputs.floats:
@@ -59,12 +61,16 @@ def _first_pass(model: nn.Module, runner: Runner) -> tuple[set[str], bool]:
             "model returned no float tensor that has entries, on the first batch; "
             "pass a run= that returns its raw scores"
         )
-    has_nan = [tensor.isnan() for tensor in outputs.floats.values()]
-    is_batch_finite = _is_finite(runner.batches[0])  # if so, NaN may be at the padding alone
-    gives_nan = all((each.all() if is_batch_finite else each.any()) for each in has_nan)
     after = named_tensors(trial)
     written = {name for name, tensor in given.items() if not _is_same(after.get(name), tensor)}
-    return written, gives_nan
+    return written, _gives_nan(outputs, runner.batches[0])
+
+
+def _gives_nan(outputs: Outputs, batch: Any) -> bool:
+    floats = outputs.floats.values()
+    if _is_finite(batch):  # then some NaN may be at the padding alone
+        return all(tensor.isnan().all() for tensor in floats)
+    return all(tensor.isnan().any() for tensor in floats)
 
 
 def _is_finite(batch: Any) -> bool:
