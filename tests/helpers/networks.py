@@ -8,11 +8,15 @@ from torch import nn
 
 
 class Case(NamedTuple):
-    """`blocks` has each pattern's number of blocks, and of inputs in a unit."""
+    """`blocks` has each pattern's number of blocks, and of inputs in a unit.
+
+    `shared` is how many more layers read channels that are in no block.
+    """
 
     build: object
     kind: str
     blocks: dict
+    shared: int = 0
 
 
 def batches_of(kind, count=4):
@@ -103,6 +107,7 @@ CASES = {
         hugging("ResNetModel", "ResNetConfig", embedding_size=8, hidden_sizes=[32], depths=[2]),
         "images",
         {"*.layer.[12].convolution": (4, 1)},
+        shared=2,
     ),
     "mobilenet": Case(
         hugging("MobileNetV2Model", "MobileNetV2Config", depth_multiplier=0.1, output_stride=8),
@@ -112,8 +117,9 @@ CASES = {
             "layer.0.expand_1x1.convolution": (1, 1),
             "conv_1x1.convolution": (1, 1),
         },
+        shared=15,
     ),
-    "unet": Case(UNet, "images", {"[dl]*.3": (2, 1), "middle.3": (1, 3), "[uh]*": (2, 1)}),
+    "unet": Case(UNet, "images", {"[dl]*.3": (2, 1), "middle.3": (1, 3), "[uh]*": (2, 1)}, 2),
     "grouped": Case(grouped_then_flat, "images", {"4": (1, 3), "7": (1, 16)}),
 }
 

@@ -86,7 +86,12 @@ ZOO = {
     "swin": Entry(hugging("SwinModel", **SWIN, image_size=PIXELS, window_size=4), "images"),
     "convnext": Entry(hugging("ConvNextModel", **STAGES, num_stages=2), "images"),
     "resnet": Entry(
-        hugging("ResNetForImageClassification", **STAGES, embedding_size=8), "images", 0.98
+        hugging("ResNetForImageClassification", **STAGES, embedding_size=8), "images", 0.5
+    ),
+    "regnet": Entry(
+        hugging("RegNetForImageClassification", **STAGES, embedding_size=8, groups_width=4),
+        "images",
+        0.5,
     ),
     "poolformer": Entry(hugging("PoolFormerModel", **STAGES, num_encoder_blocks=2), "images"),
     "torchvision shufflenet": Entry(vision("shufflenet_v2_x0_5", num_classes=5), "images"),
@@ -94,8 +99,12 @@ ZOO = {
         vision("mobilenet_v2", width_mult=0.1, num_classes=5), "images"
     ),
     "torchvision mnasnet": Entry(vision("MNASNet", alpha=0.1, num_classes=5), "images"),
+    "torchvision squeezenet": Entry(vision("squeezenet1_1", num_classes=5), "images", 0.5),
+    "torchvision mobilenet v3": Entry(
+        vision("mobilenet_v3_small", width_mult=0.25, num_classes=5), "images", 0.5
+    ),
     "torchvision densenet": Entry(
-        vision("DenseNet", growth_rate=4, block_config=(2, 2), num_init_features=8), "images", 0.98
+        vision("DenseNet", growth_rate=4, block_config=(2, 2), num_init_features=8), "images", 0.5
     ),
     "torchvision swin": Entry(
         vision("SwinTransformer", patch_size=[4, 4], window_size=[4, 4], **SWIN, num_classes=5),
@@ -115,11 +124,11 @@ ZOO = {
         "images",
     ),
     "timm resnet": Entry(timm("test_resnet"), "images"),
-    "timm efficientnet": Entry(timm("test_efficientnet"), "images"),
+    "timm efficientnet": Entry(timm("test_efficientnet"), "images", 0.5),
     "timm same padding": Entry(timm("test_efficientnet", pad_type="same"), "images"),
     "timm group norms": Entry(timm("test_efficientnet_gn"), "images"),
     "timm nfnet": Entry(timm("test_nfnet"), "images", 1),
-    "timm byobnet": Entry(timm("test_byobnet"), "images", 0.98),
+    "timm byobnet": Entry(timm("test_byobnet"), "images", 0.5),
     "timm convnext": Entry(timm("test_convnext"), "images"),
     "timm vit": Entry(timm("test_vit", img_size=PIXELS, depth=2), "images"),
     "timm deit": Entry(timm("deit_tiny_distilled_patch16_224", img_size=PIXELS, depth=1), "images"),

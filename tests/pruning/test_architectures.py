@@ -36,7 +36,7 @@ def multiplications(model, batch):
 def test_the_blocks_are_found_and_the_report_counts_truly(name):
     model, batches, pruned = pruned_case(name)
     blocks = CASES[name].blocks
-    assert len(pruned.kept) == sum(count for count, _ in blocks.values())
+    assert len(pruned.kept) == sum(count for count, _ in blocks.values()) + CASES[name].shared
     for pattern, (count, size) in blocks.items():
         layers = fnmatch.filter(pruned.kept, pattern)
         assert len(layers) == count
@@ -94,7 +94,9 @@ def test_gates_find_the_same_blocks_and_their_cut_equals_their_masks(name):
         gates = tb.LayerGates(model, keep=0.5, steps=10, example=batches[0])
     gates.weight.data = torch.rand(gates.n)
     gates.eval()
-    assert list(gates.kept) == list(pruned_case(name)[2].kept)
+    readers = pruned_case(name)[2].kept
+    blocks = [layer for pattern in CASES[name].blocks for layer in fnmatch.filter(readers, pattern)]
+    assert sorted(gates.kept) == sorted(blocks)
     masked = output(model, batches[2])
     small = gates.cut(batches[0])
     assert_close(output(small, batches[2]), masked, 1e-4)

@@ -65,7 +65,7 @@ def refuse_to_load(model):
 def interrupt(model):
     def run(model, batch):
         outputs = model(batch)
-        if torch.equal(batch, BATCHES[6]):
+        if torch.equal(batch, BATCHES[4]):
             raise KeyboardInterrupt
         return outputs
 

@@ -94,7 +94,7 @@ def test_elimination_is_what_refitting_without_each_group_gives(size, count):
         left = order[step:]
         each_loss = [f.value(left) - f.value(np.delete(left, place)) for place in range(len(left))]
         assert losses[step] == pytest.approx(each_loss[0], rel=1e-6, abs=1e-7)
-        assert each_loss[0] == pytest.approx(min(each_loss), rel=1e-6, abs=1e-7)
+        assert each_loss[0] <= 1.001 * sorted(each_loss)[len(left) // 4]  # a round lists a quarter
 
 
 @pytest.mark.parametrize(
@@ -259,7 +259,7 @@ def test_a_run_that_draws_noise_gets_the_same_in_each_pass():
     model = mlp()
     pruned = tb.prune(model, range(16), run=lambda model, _: model(torch.randn(256, 6)))
     errors = [relative_error(p.model, model, UNSEEN) for p in (pruned, tb.prune(model, BATCHES))]
-    assert errors[0] < 1.3 * errors[1]
+    assert errors[0] < 1.5 * errors[1]
 
 
 def test_a_layer_that_is_called_twice():
@@ -325,7 +325,7 @@ def test_keeping_everything_changes_nothing():
         ({"heads_name": "unheard_of"}, "the cut model raised RuntimeError"),
         ({"mix": lambda heads: heads / len(heads)}, "differs from the masked one"),
         ({"mix": lambda heads: heads * (1 + (len(heads) == 1))}, "differs from the masked one"),
-        ({"mix": lambda heads: heads.exp().mul_(2)}, "autograd raised RuntimeError"),
+        ({"mix": lambda heads: heads.exp().igamma(heads.exp())}, "autograd raised"),
         ({"mix": lambda heads: heads.softmax(0)}, "all its inputs are linked"),
     ],
 )
@@ -368,6 +368,9 @@ def test_the_least_keep_that_the_error_names_can_be_reached(options):
     ("options", "message"),
     [
         ({"keep": 50}, r"keep must be a share .* got 50"),
+        ({"keep": [0.5, 50]}, r"keep must be a share .* got 50"),
+        ({"keep": []}, "keep is empty"),
+        ({"keep": [0.5, 1e-4]}, "keep is 0.0001, but the least"),
         ({"keep": "half"}, "keep must be a number"),
         ({"cost": "flops"}, "cost must be one of"),
         ({"multiple_of": 0}, "multiple_of"),

@@ -195,7 +195,7 @@ def test_the_models_own_loading_gets_its_version_and_may_refuse():
     [
         (nn.ModuleList, [(6, 5), (8, 8), (8, 3)]),
         (nn.ModuleList, [(6, 8), (8, 8), (8, 2)]),
-        (nn.ModuleList, [(6, 5), (5, 8), (5, 3)]),
+        (nn.ModuleList, [(6, 5), (4, 8), (8, 3)]),
         (lambda layers: nn.Sequential(*layers), [(6, 5), (4, 4), (5, 3)]),
     ],
 )
@@ -250,7 +250,7 @@ def test_gates_that_are_left_on_the_model_are_named():
 def test_the_one_block_that_is_too_large_is_named(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2**27)
     model = nn.Sequential(pair(), nn.LayerNorm(6), pair(width=3000))
-    with pytest.raises(MemoryError, match="ends in 2.2 is too large by itself"):
+    with pytest.raises(MemoryError, match="layer 2.2 is too large by itself"):
         tb.prune(model, BATCHES)
 
 

@@ -113,6 +113,7 @@ class Stages(Progress):
 
     def __init__(self, title: str, shown: bool | None) -> None:
         super().__init__(title, PERCENT, shown)
+        self._bar.smoothing = 0  # the time left goes by the mean rate, as the steps are uneven
         self._position = self._end = 0.0
 
     def __enter__(self) -> Self:

@@ -15,9 +15,9 @@ from .._support.stamps import Stamp
 from .._support.torch_modes import is_captured
 from .._support.torch_private import untraced
 from ..constraints.base import Constraint
-from ..pruning.checking import find_blocks
+from ..pruning.checking import find_groups
 from ..pruning.closing import cut_closed
-from ..pruning.copies import own_copy
+from ..pruning.copies import own_copy, working_copy
 from ..pruning.costs import Costs
 from ..pruning.counting import count_multiplications
 from ..pruning.running import Run, Runner, check_call
@@ -311,15 +311,15 @@ def _from_example(
     with torch.inference_mode(False), torch.no_grad():
         start = start_work(model, runner)
         start.warn_of_nan("example")
-        blocks, whole = find_blocks(start.full, runner, layers)
-        costs = Costs(count_multiplications(start.full, runner), blocks)
+        groups, whole = find_groups(start.template, runner, layers, shared=False)
+        costs = Costs(count_multiplications(working_copy(start.template), runner), groups)
     reasons = "".join(f"; {name} stays whole: {why}" for name, why in whole.items())
-    if not blocks:
+    if not groups:
         raise ValueError(f"example shows no block that can be cut{reasons}")
     if whole:
         warn(f"some blocks get no gates{reasons}")
     totals = costs.per_unit(costs.units) * costs.units
-    return {block.name: _Default(block.size, total) for block, total in zip(blocks, totals)}
+    return {group.name: _Default(group.size, total) for group, total in zip(groups, totals)}
 
 
 def _without_gates(model: nn.Module, gates: LayerGates) -> nn.Module:

@@ -1,7 +1,7 @@
 """The numbers that a module keeps about the layers inside it: its heads, and their widths.
 
 `load_pruned` has only shapes to go by, so these rules use nothing else. Where one is wrong for a
-model's forward pass, the check of the cut fails, and the block stays whole.
+model's forward pass, the check of the cut fails, and the group stays whole.
 """
 
 import inspect

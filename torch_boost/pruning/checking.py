@@ -1,4 +1,4 @@
-"""Which blocks can be cut: each cut is run, and held against the model with those units masked."""
+"""Which groups can be cut: each cut is run, and held against the model with those units masked."""
 
 import fnmatch
 from collections import defaultdict
@@ -8,45 +8,46 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from .copies import light_copy
-from .cutting import Kept, cut
+from .copies import working_copy
+from .cutting import cut
+from .groups import Found, Group, Kept, groups_by_reader, open_inputs
 from .layers import channel_dim, indices
 from .outputs import are_close, outputs_are_close
 from .running import Runner, module_that_raised, summary_of
-from .tracing import NO_DATA, Found, LayerBlock, trace
+from .tracing import NO_DATA, trace
 
-Fault = Callable[[list[LayerBlock]], str | None]  # what goes wrong if all of these are cut
+Fault = Callable[[list[Group]], str | None]  # what goes wrong if all of these are cut
 
 
-def find_blocks(full: nn.Module, runner: Runner, layers: Iterable[str] | None = None) -> Found:
-    """The blocks that match the patterns in `layers`. Each has passed a trial cut."""
-    found = trace(full, runner)
+def find_groups(
+    template: nn.Module, runner: Runner, layers: Iterable[str] | None = None, shared: bool = True
+) -> Found:
+    """The groups whose readers all match the patterns in `layers`. Each has passed a trial cut."""
+    found = trace(template, runner, shared)
     if layers is not None:
         found = _matching(found, [layers] if isinstance(layers, str) else list(layers))
-    return found.without(inexact(full, runner, found.blocks, every_other_unit(found.blocks)))
+    return found.without(inexact(template, runner, found.groups, every_other_unit(found.groups)))
 
 
-def every_other_unit(blocks: list[LayerBlock]) -> Kept:
-    return {block.name: indices(block.units)[1::2] for block in blocks}
+def every_other_unit(groups: list[Group]) -> Kept:
+    return {group.name: indices(group.units)[1::2] for group in groups}
 
 
-def inexact(
-    full: nn.Module, runner: Runner, blocks: list[LayerBlock], kept: Kept
-) -> dict[str, str]:
-    """The blocks that cannot be cut exactly, and why."""
-    return at_fault(blocks, partial(_inexactness, full, runner, kept))
+def inexact(template: nn.Module, runner: Runner, groups: list[Group], kept: Kept) -> dict[str, str]:
+    """The groups that cannot be cut exactly, and why."""
+    return at_fault(groups, partial(_inexactness, template, runner, kept))
 
 
-def at_fault(blocks: list[LayerBlock], fault_of: Fault) -> dict[str, str]:
-    """The blocks to blame, each with its fault. All are tried at once, then by halves."""
-    fault = fault_of(blocks) if blocks else None
+def at_fault(groups: list[Group], fault_of: Fault) -> dict[str, str]:
+    """The groups to blame, each with its fault. All are tried at once, then by halves."""
+    fault = fault_of(groups) if groups else None
     if fault is None:
         return {}
-    if len(blocks) == 1:
-        return {blocks[0].name: fault}
-    half = len(blocks) // 2
-    faults = at_fault(blocks[:half], fault_of) | at_fault(blocks[half:], fault_of)
-    return faults or {block.name: f"beside the other cuts, {fault}" for block in blocks[half:]}
+    if len(groups) == 1:
+        return {groups[0].name: fault}
+    half = len(groups) // 2
+    faults = at_fault(groups[:half], fault_of) | at_fault(groups[half:], fault_of)
+    return faults or {group.name: f"beside the other cuts, {fault}" for group in groups[half:]}
 
 
 def as_fault(error: Exception) -> str:
@@ -62,15 +63,16 @@ def as_fault(error: Exception) -> str:
 
 @torch.no_grad()
 def _inexactness(
-    full: nn.Module, runner: Runner, kept: Kept, blocks: list[LayerBlock]
+    template: nn.Module, runner: Runner, kept: Kept, groups: list[Group]
 ) -> str | None:
-    """Each block's inputs are compared too, as one block may hardly move the model's outputs."""
-    open_inputs = {block.name: block.inputs(kept[block.name]) for block in blocks}
+    """Each reader's inputs are compared too, as one group may hardly move the model's outputs."""
+    staying_inputs = open_inputs(groups, kept)
     expected: dict[str, list[Tensor]] = defaultdict(list)
     matches = []
 
     def mask(name: str, inputs: Tensor) -> Tensor:
-        dim, staying = channel_dim(full.get_submodule(name)), open_inputs[name].to(inputs.device)
+        dim = channel_dim(template.get_submodule(name))
+        staying = staying_inputs[name].to(inputs.device)
         expected[name].append(inputs.index_select(dim, staying))
         return torch.zeros_like(inputs).index_copy(dim, staying, expected[name][-1])
 
@@ -80,11 +82,11 @@ def _inexactness(
         # Going on from the masked model's values keeps rounding from adding up with depth.
         return torch.empty_like(inputs).copy_(right) if matches[-1] else None
 
-    masked_outputs = runner.outputs(light_copy(full), 0, open_inputs, mask)
-    if not all(any(each.numel() for each in expected[name]) for name in open_inputs):
-        return NO_DATA  # a router may have chosen otherwise while the blocks were found
+    masked_outputs = runner.outputs(working_copy(template), 0, staying_inputs, mask)
+    if not all(any(each.numel() for each in expected[name]) for name in staying_inputs):
+        return NO_DATA  # a router may have chosen otherwise while the groups were found
     try:
-        outputs = runner.outputs(cut(full, blocks, kept), 0, open_inputs, compare)
+        outputs = runner.outputs(cut(template, groups, kept), 0, staying_inputs, compare)
     except Exception as error:
         return as_fault(error)
     if all(matches) and outputs_are_close(outputs, masked_outputs):
@@ -93,9 +95,10 @@ def _inexactness(
 
 
 def _matching(found: Found, patterns: list[str]) -> Found:
-    names = [block.name for block in found.blocks] + list(found.whole)
+    stuck = {name: name.partition("[")[0] for name in found.whole}
+    names = list(dict.fromkeys([*groups_by_reader(found.groups), *stuck.values()]))
     if not patterns:
-        raise ValueError(f"layers is empty; the blocks end in {names}")
+        raise ValueError(f"layers is empty; those whose inputs may be cut are {names}")
     wanted = set()
     for pattern in patterns:
         if not isinstance(pattern, str):
@@ -103,8 +106,15 @@ def _matching(found: Found, patterns: list[str]) -> Found:
         matches = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
         if not matches:
             raise ValueError(
-                f"layers has {pattern!r}, which is no block's last layer; those are {names}"
+                f"layers has {pattern!r}, which is no layer whose inputs can be cut; "
+                f"those are {names}"
             )
         wanted.update(matches)
-    blocks = [block for block in found.blocks if block.name in wanted]
-    return Found(blocks, {name: why for name, why in found.whole.items() if name in wanted})
+    chosen = Found([], {name: why for name, why in found.whole.items() if stuck[name] in wanted})
+    for group in found.groups:
+        missing = [name for name in group.readers if name not in wanted]
+        if not missing:
+            chosen.groups.append(group)
+        elif len(missing) < len(group.readers):
+            chosen.whole[group.name] = f"layers leaves out {missing}, which read the same channels"
+    return chosen

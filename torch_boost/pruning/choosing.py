@@ -1,5 +1,11 @@
-"""For each block, the order in which its units go, and what the model loses at each width."""
+"""For each group, the order in which its units go, and what the model loses at each width.
 
+Each reader in turn eliminates its inputs, and adds what it loses to the *prices* of their units.
+It heeds the prices so far, so that all readers agree on which of two alike units goes.
+"""
+
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,67 +14,101 @@ from torch import Tensor, nn
 
 from .._support.arrays import Array
 from .._support.messages import warn
-from .copies import light_copy
-from .judging import Judge
+from .groups import OTHER, Group, groups_by_reader, run_length
 from .layers import matrix_of
-from .least_squares import Gram, Sums
-from .padding import Padding
-from .sampling import show_rows
+from .least_squares import Sums
+from .padding import Padding, Real
+from .pricing import with_reader
+from .progress import Schedule
+from .replay import Pause, Replay
+from .sampling import sampled_rows
+from .stages import Chain
 from .starting import not_finite
-from .tracing import LayerBlock
-
-# A trial that changes its layer by less than this share of the ridge's estimate has only dropped
-# dead or repeated units, and says nothing about the others.
-_TELLING = 0.25
+from .weighing import Sensitivity
 
 
 class Ranking(NamedTuple):
-    """A block's units, the most needed first, and by width the model's estimated error."""
+    """A group's units, the most needed first, and by width the model's estimated error."""
 
     units: Tensor
     errors: Array
+
+    @classmethod
+    def by_prices(cls, prices: Array) -> "Ranking":
+        order = prices.argsort(kind="stable")
+        return cls(torch.from_numpy(order).flip(0), np.append(0, prices[order].cumsum())[::-1])
 
     def best(self, width: int) -> Tensor:
         return self.units[:width].sort().values
 
 
-def sum_inputs(full: nn.Module, padding: Padding, blocks: list[LayerBlock]) -> dict[str, Sums]:
-    """One pass over the batches."""
-    sums = {block.name: Sums(matrix_of(full.get_submodule(block.name))) for block in blocks}
-    model = light_copy(full)
-    for number in padding.runner.fitting:
-        show_rows(model, padding, number, sums, lambda name, X: sums[name].add(X))
-        broken = [name for name, own in sums.items() if not own.is_finite()]
-        if broken:
-            raise not_finite(f"the inputs of {broken[0]}", full, padding.runner, number)
-    unseen = [name for name, own in sums.items() if own.count == 0]
+def rank_units(
+    full: nn.Module,
+    padding: Padding,
+    groups: list[Group],
+    sensitivities: Mapping[str, Sensitivity | float],
+    schedule: Schedule,
+    chain: Chain,
+) -> dict[str, Ranking]:
+    """One pass over the batches, which holds the Gram matrices of one stage at a time."""
+    prices = {group.name: np.zeros(group.units) for group in groups}
+    by_reader, unseen = groups_by_reader(groups), []
+    pauses = [Pause(number) for number in padding.runner.fitting]
+    with Replay(full, padding, chain) as replay:
+        for stage in chain.until_last_reader():
+            sums = {name: Sums(matrix_of(full.get_submodule(name))) for name in stage.readers}
+            for place, pause in enumerate(pauses):
+                schedule.begin("ranking", schedule.summing(stage) / len(pauses))
+                hook = partial(_add_rows, full, padding, sums, pause.number)
+                pauses[place] = replay.run(stage, pause, sums, hook).for_next_stage()
+            for name in stage.readers:
+                schedule.begin("ranking", schedule.eliminating(name))
+                layer, own = full.get_submodule(name), sums.pop(name)
+                if not own.count:
+                    unseen.append(name)
+                _add_prices(prices, name, layer, by_reader[name], own, sensitivities[name])
+                del own  # before the next stage's sums are made
     if unseen:
         warn(
             f"batches give {unseen} no data, so these are pruned blindly; either they are not "
             "called, or the masks make everything padding (attention_mask is 1 where it is real)"
         )
-    return sums
+    return {name: Ranking.by_prices(own) for name, own in prices.items()}
 
 
-def rank_units(layer: nn.Module, block: LayerBlock, gram: Gram) -> Ranking:
-    """By backward elimination. The errors are those of the layer's own outputs."""
-    matrix = matrix_of(layer)
-    order, losses = gram.explained_variance(matrix).elimination(len(matrix) // block.units)
-    return Ranking(torch.from_numpy(order).flip(0), np.append(0, losses.cumsum())[::-1])
+def _add_rows(
+    full: nn.Module,
+    padding: Padding,
+    sums: dict[str, Sums],
+    number: int,
+    name: str,
+    inputs: Tensor,
+    real: Real,
+) -> None:
+    sums[name].add(sampled_rows(full.get_submodule(name), inputs, real, padding.runner, number))
+    if not sums[name].is_finite():
+        raise not_finite(f"the inputs of {name}", full, padding.runner, number)
 
 
-def weigh(
-    full: nn.Module, block: LayerBlock, gram: Gram, ranking: Ranking, share: float, judge: Judge
-) -> Ranking:
-    """Cut this block alone to about `share`, and scale its errors to what the model then loses."""
-    trial = light_copy(full)
-    layer = trial.get_submodule(block.name)
-    width = min(max(round(share * block.units), 1), block.units - 1)
-    while True:
-        weights = gram.refit(layer, block.columns(layer, ranking.best(width)))
-        if width == 1 or gram.error(layer, weights) > _TELLING * ranking.errors[width]:
-            break
-        width //= 2
-    weights.write(layer)
-    scale = judge.error(trial) / ranking.errors[width] if ranking.errors[width] else 0.0
-    return Ranking(ranking.units, scale * ranking.errors)
+def _add_prices(
+    prices: dict[str, Array],
+    name: str,
+    layer: nn.Module,
+    groups: list[Group],
+    sums: Sums,
+    sensitivity: Sensitivity | float,
+) -> None:
+    """A unit may have several of the reader's runs of inputs, which then share its price."""
+    length = run_length(name, groups)
+    owners = {group.name: group.readers[name][::length].numpy() for group in groups}
+    count = len(owners[groups[0].name])
+    by_run = np.full(count, np.inf)  # the inputs of no group go last
+    for group in groups:
+        units = owners[group.name]
+        is_own = units != OTHER
+        by_run[is_own] = prices[group.name][units[is_own]] * group.units / is_own.sum()
+
+    by_run = with_reader(by_run, sums.gram(layer), matrix_of(layer), sensitivity)
+    for group in groups:
+        units = owners[group.name]
+        prices[group.name] = np.bincount(units[units != OTHER], by_run[units != OTHER])

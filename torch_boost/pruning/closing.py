@@ -7,17 +7,19 @@ from torch import Tensor, nn
 
 from .._support.messages import warn
 from .checking import inexact
-from .copies import light_copy, replace, working_copy
+from .copies import in_eval_mode, replace, working_copy
+from .counting import count_multiplications
 from .cutting import cut_tensors
+from .groups import Found
 from .layers import CONVOLUTIONS, channel_dim, indices, input_dim, is_cuttable, own_tensors
 from .other_uses import safe_for_other_uses, warn_of_idle_weights
 from .outputs import outputs_are_close
 from .resizing import resize
 from .running import Runner
 from .starting import start_work
-from .tracing import Found, trace
+from .tracing import trace
 
-_NO_BLOCK = "what feeds it also feeds something else, or is no layer"
+_NO_GROUP = "what feeds it also feeds something else, or is no layer"
 
 
 def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) -> None:
@@ -31,36 +33,38 @@ def cut_closed(model: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]) 
     closing = {
         names[model.get_submodule(name)]: mask for name, mask in is_open.items() if not mask.all()
     }
-    blocks, whole = trace(start.full, runner)
-    found = Found([block for block in blocks if block.name in closing], whole)
+    groups, whole = trace(start.template, runner, shared=False)
+    found = Found([group for group in groups if group.name in closing], whole)
     kept = {}
-    for block in found.blocks:
-        units = closing[block.name].view(block.units, block.size).any(1).nonzero()[:, 0]
-        kept[block.name] = units if len(units) else indices(1)  # torch has no empty layer
-    found = found.without(inexact(start.full, runner, found.blocks, kept))
+    for group in found.groups:
+        units = closing[group.name].view(group.units, group.size).any(1).nonzero()[:, 0]
+        kept[group.name] = units if len(units) else indices(1)  # torch has no empty layer
+    found = found.without(inexact(start.template, runner, found.groups, kept))
     found = safe_for_other_uses(start, runner, found)
 
     for name, mask in closing.items():
         _zero_closed(model.get_submodule(name), name, mask)
-    if not start.gives_nan:
-        _require_equal_to_masks(model, start.full, runner, closing)  # at full size, to round alike
-    resize(model, cut_tensors(model, found.blocks, kept))
-    warn_of_idle_weights(start.full, runner, found.blocks, kept)
+    if not start.gives_nan:  # at full size, to round alike
+        _require_equal_to_masks(model, start.template, runner, closing)
+    resize(model, cut_tensors(model, found.groups, kept))
+    were_cut = [group for group in found.groups if len(kept[group.name]) < group.units]
+    used = count_multiplications(working_copy(start.template), runner).used
+    warn_of_idle_weights(start.template, runner, used, were_cut)
     uncut = [name for name in closing if name in found.whole or name not in kept]
     if uncut:
-        why = "; ".join(f"{name}: {found.whole.get(name, _NO_BLOCK)}" for name in uncut)
+        why = "; ".join(f"{name}: {found.whole.get(name, _NO_GROUP)}" for name in uncut)
         warn(f"these layers keep their size, with weights of 0 for their closed inputs. {why}")
 
 
 def _require_equal_to_masks(
-    zeroed: nn.Module, full: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]
+    zeroed: nn.Module, template: nn.Module, runner: Runner, is_open: Mapping[str, Tensor]
 ) -> None:
     def mask(name: str, inputs: Tensor) -> Tensor:
-        later_dims = [1] * (-1 - channel_dim(full.get_submodule(name)))
+        later_dims = [1] * (-1 - channel_dim(template.get_submodule(name)))
         return inputs.where(is_open[name].to(inputs.device).view(-1, *later_dims), 0)
 
-    expected = runner.outputs(light_copy(full), 0, is_open, mask)
-    if not outputs_are_close(runner.outputs(working_copy(zeroed), 0), expected):
+    expected = runner.outputs(working_copy(template), 0, is_open, mask)
+    if not outputs_are_close(runner.outputs(in_eval_mode(zeroed), 0), expected):
         raise ValueError(
             f"the cut model differs from the masked one. In one of {list(is_open)}, weights of 0 "
             "do not close an input, as when a layer standardizes its weights or adds to them"

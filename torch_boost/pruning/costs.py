@@ -1,4 +1,6 @@
-"""What a model costs, as a function of how many units each block keeps."""
+"""What a model costs, as a function of how many units each group keeps."""
+
+from typing import NamedTuple
 
 import numpy as np
 from torch import nn
@@ -7,62 +9,84 @@ from .._support.arrays import Array
 from .checking import every_other_unit
 from .counting import Count, count_multiplications
 from .cutting import cut
+from .groups import Group
 from .running import Runner
-from .tracing import LayerBlock
 
 KINDS = ("multiplications", "parameters")
 
 
 def measured_cost(model: nn.Module, runner: Runner, kind: str) -> Count:
-    if kind == "multiplications":
-        return count_multiplications(model, runner)
+    """`model` is run, so it should be a copy for this alone."""
+    return count_multiplications(model, runner) if kind == "multiplications" else count_sizes(model)
+
+
+def count_sizes(model: nn.Module) -> Count:
     sizes = {name: param.numel() for name, param in model.named_parameters()}
     return Count(sum(sizes.values()), dict(sizes))
 
 
-def with_parts_of_blocks(
-    count: Count, full: nn.Module, runner: Runner, blocks: list[LayerBlock]
+def with_parts_of_groups(
+    count: Count, template: nn.Module, runner: Runner, groups: list[Group]
 ) -> Count:
     """A product that has no weight, such as a graph's `adjacency @ hidden`, may shrink too."""
-    kept = every_other_unit(blocks)
+    kept = every_other_unit(groups)
 
-    def saved_by(some: list[LayerBlock]) -> int:
-        return count.rest - count_multiplications(cut(full, some, kept), runner).rest
+    def saved_by(some: list[Group]) -> int:
+        return count.rest - count_multiplications(cut(template, some, kept), runner).rest
 
-    if not count.rest or not saved_by(blocks):
+    if not count.rest or not saved_by(groups):
         return count
-    parts = {b.name: max(saved_by([b]), 0) / (1 - len(kept[b.name]) / b.units) for b in blocks}
+    parts = {g.name: max(saved_by([g]), 0) / (1 - len(kept[g.name]) / g.units) for g in groups}
     return count._replace(parts=count.parts | parts)
 
 
+class _Cuts(NamedTuple):
+    """Along one dimension: each unit of `groups[i]` is the share `shares[i]` of `parts[i]`."""
+
+    parts: Array
+    groups: Array
+    shares: Array
+
+
 class Costs:
-    """Each part of the count, times the shares of the one or two blocks that cut it.
+    """Each part of the count, times the shares that are left of its two dimensions.
 
     Attributes:
-        units: how many each block has. Every `widths` is in that order.
+        units: how many each group has. Every `widths` is in that order.
         full: the cost of the whole model.
     """
 
-    def __init__(self, count: Count, blocks: list[LayerBlock]) -> None:
-        costs = {**count.parts, "what no cut changes": count.rest}
-        cutters: dict[str, list[int]] = {key: [] for key in costs}
-        for number, block in enumerate(blocks):
-            for key in (block.name, *(part.key for part in block.slices)):
-                cutters.get(key, []).append(number)
-        no_block = len(blocks)  # whose share is always 1
-        pairs = [[*numbers, no_block, no_block][:2] for numbers in cutters.values()]
-        self._first, self._second = np.array(pairs).T
-        self._costs = np.array(list(costs.values()), float)
-        self.units = np.array([block.units for block in blocks], int)
+    def __init__(self, count: Count, groups: list[Group]) -> None:
+        places = {key: place for place, key in enumerate(count.parts)}
+        rows: list[list[tuple[int, int, float]]] = [[], []]
+        for number, group in enumerate(groups):
+            shares = [
+                (part.key, part.dim, part.channels / len(part.units)) for part in group.slices
+            ]
+            for key, dim, share in [(group.name, 0, 1.0), *shares]:
+                if key in places:
+                    rows[dim].append((places[key], number, share / group.units))
+        tables = (np.array(each).reshape(-1, 3).T for each in rows)
+        self._cuts = [_Cuts(a.astype(int), b.astype(int), shares) for a, b, shares in tables]
+        self._costs, self._rest = np.array(list(count.parts.values()), float), count.rest
+        self.units = np.array([group.units for group in groups], int)
         self.full = count.total
 
     def of(self, widths: Array) -> int:
-        shares = np.append(widths / self.units, 1)
-        return round(self._costs @ (shares[self._first] * shares[self._second]))
+        first, second = self._left(widths)
+        return round(self._costs @ (first * second) + self._rest)
 
     def per_unit(self, widths: Array) -> Array:
-        """What one more unit would cost in each block."""
-        shares = np.append(widths / self.units, 1)
-        slopes = np.bincount(self._first, self._costs * shares[self._second], len(shares))
-        slopes += np.bincount(self._second, self._costs * shares[self._first], len(shares))
-        return slopes[:-1] / self.units
+        """What one more unit would cost in each group."""
+        slopes = np.zeros(len(self.units))
+        for cuts, other in zip(self._cuts, reversed(self._left(widths))):
+            of_parts = (self._costs * other)[cuts.parts] * cuts.shares
+            slopes += np.bincount(cuts.groups, of_parts, len(slopes))
+        return slopes
+
+    def _left(self, widths: Array) -> list[Array]:
+        gone = self.units - widths
+        return [
+            1 - np.bincount(cuts.parts, gone[cuts.groups] * cuts.shares, len(self._costs))
+            for cuts in self._cuts
+        ]

@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._support.torch_private import OperatorWatcher, tree_leaves
-from .copies import light_copy
 from .layers import named_tensors
 from .running import Runner
 
@@ -32,7 +31,7 @@ _BILINEAR = "aten._trilinear"
 
 
 class Count(NamedTuple):
-    """The total, and its parts by the name of the parameter or block that they shrink with.
+    """The total, and its parts by the name of the parameter or group that they shrink with.
 
     Attributes:
         unknown: the operators whose work is not known.
@@ -50,8 +49,7 @@ class Count(NamedTuple):
 
 
 def count_multiplications(model: nn.Module, runner: Runner) -> Count:
-    """On the first batch."""
-    model = light_copy(model)
+    """On the first batch. `model` is run, so it should be a copy for this alone."""
     with _unfused_recurrent_layers(), _Counter(model) as counter:
         runner.outputs(model, 0)
     return Count(counter.total, dict(counter.by_weight), counter.unknown, counter.used)

@@ -2,31 +2,39 @@
 
 from collections.abc import Mapping
 
-import torch
 from torch import Tensor, nn
 
-from .copies import light_copy
+from .copies import own_copy
+from .groups import Group, Kept, stays
 from .resizing import resize
-from .tracing import LayerBlock
-
-Kept = Mapping[str, Tensor]  # by block, its sorted units
 
 
-def cut(model: nn.Module, blocks: list[LayerBlock], kept: Kept) -> nn.Module:
-    """A light copy with only the kept units of these blocks."""
-    small = light_copy(model)
-    resize(small, cut_tensors(small, blocks, kept))
+def cut(
+    model: nn.Module, groups: list[Group], kept: Kept, fitted: Mapping[str, Tensor] | None = None
+) -> nn.Module:
+    """An own copy with only the kept units of these groups."""
+    tensors = cut_tensors(model, groups, kept, fitted)
+    small = own_copy(model, model, blank=tensors)
+    resize(small, tensors)
     return small
 
 
-def cut_tensors(model: nn.Module, blocks: list[LayerBlock], kept: Kept) -> dict[str, Tensor]:
-    """By key, what is left of each tensor that the blocks cut, in memory of its own."""
-    tensors = {}
-    for block in blocks:
-        for part in block.slices:
-            if part.key not in tensors:  # a layer may end one block and begin the next
-                tensors[part.key] = getattr(model.get_submodule(part.module), part.tensor).detach()
-            old = tensors[part.key]
-            staying = torch.isin(part.units, kept[block.name]).nonzero()[:, 0]
-            tensors[part.key] = old.index_select(part.dim, staying.to(old.device))
+def cut_tensors(
+    model: nn.Module, groups: list[Group], kept: Kept, fitted: Mapping[str, Tensor] | None = None
+) -> dict[str, Tensor]:
+    """By key, what is left of each tensor that the groups cut.
+
+    `fitted` has tensors to take in place of the model's. Their inputs are cut already.
+    """
+    masks: dict[tuple[str, int], Tensor] = {}
+    for group in groups:
+        for part in group.slices:
+            place = part.key, part.dim
+            masks[place] = stays(part.units, kept[group.name]) & masks.get(place, True)
+    tensors = dict(fitted or {})
+    for (key, dim), mask in masks.items():
+        owner, _, name = key.rpartition(".")
+        old = tensors[key] if key in tensors else getattr(model.get_submodule(owner), name).detach()
+        if old.shape[dim] == len(mask):
+            tensors[key] = old.index_select(dim, mask.nonzero()[:, 0].to(old.device))
     return tensors

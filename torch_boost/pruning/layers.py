@@ -89,16 +89,16 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     return dict([*model.named_parameters(), *model.named_buffers()])
 
 
-def matrix_of(layer: Any) -> Tensor:
-    """The weight as (columns) × (outputs). The columns of one input channel lie together."""
-    flat = layer.weight.detach().flatten(1)
+def matrix_of(layer: Any, weight: Tensor | None = None) -> Tensor:
+    """Its weight, or a cut of that, as (columns) × (outputs). An input's columns lie together."""
+    flat = (layer.weight if weight is None else weight).detach().flatten(1)
     return flat if input_dim(layer) == 0 else flat.T
 
 
-def weight_from(matrix: Tensor, layer: Any) -> Tensor:
+def weight_from(matrix: Tensor, layer: Any, like: Tensor) -> Tensor:
     """The reverse of `matrix_of`."""
     flat = matrix if input_dim(layer) == 0 else matrix.T
-    return flat.reshape(layer.weight.shape).contiguous()
+    return flat.reshape(like.shape).to(like.dtype).contiguous()
 
 
 def has_intercept(layer: Any) -> bool:

@@ -3,13 +3,13 @@
 import itertools
 import os
 import sys
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from .attributes import Change
 from .copies import own_copy
 from .files import read_state, under_own_keys
 from .layers import CONVOLUTIONS, is_cuttable, is_rider, own_tensors
@@ -110,7 +110,7 @@ def _require_one_width(name: str, module: nn.Module, changes: Changes) -> None:
 
 
 def _require_layers_to_meet(model: nn.Module, changes: Changes) -> None:
-    """A cut leaves the same share of a layer's inputs as of the outputs of all that feeds it."""
+    """A cut takes channels from the outputs of some layers, and from the inputs of others."""
     names = {module: name for name, module in model.named_modules()}
     for first, second in _neighbours(model, changes):
         made, read = changes.outputs[first], changes.inputs[second]
@@ -119,15 +119,27 @@ def _require_layers_to_meet(model: nn.Module, changes: Changes) -> None:
                 f"state_dict's layers do not meet: {names[first]} has {made.new} outputs, and "
                 f"{names[second]} has {read.new} inputs"
             )
-    layers = [module for module in changes.inputs if _is_a_layer(module)]
-    shares_read, shares_made = (Counter(side[each].share for each in layers) for side in changes)
-    for side, which in zip(changes, changes._fields):
-        for module, change in side.items():
-            if change.share != 1 and not 0 < shares_read[change.share] <= shares_made[change.share]:
+    layers = [module for module in changes.inputs if is_cuttable(module)]
+    for side, which, other_side in zip(changes, changes._fields, reversed(changes)):
+        others = {other_side[layer] for layer in layers}
+        for layer in layers:
+            change = side[layer]
+            if change.share != 1 and not _is_matched(change, others, is_read=which == "inputs"):
                 raise ValueError(
-                    f"state_dict's layers do not meet: {names[module]} has {change.new} of its "
+                    f"state_dict's layers do not meet: {names[layer]} has {change.new} of its "
                     f"{change.old} {which}, and no layer was cut to match"
                 )
+
+
+def _is_matched(change: Change, others: set[Change], is_read: bool) -> bool:
+    """By a cut of the same share on the other side, or by what may be a concatenation."""
+    cuts = [other for other in others if other.share != 1]
+    if any(other.share == change.share for other in cuts):
+        return True
+    if any(other.old == change.old for other in others):  # then the parts must be the narrower
+        cuts = [other for other in cuts if other.old != change.old]
+        return any((other.old < change.old) == is_read for other in cuts)
+    return bool(cuts)
 
 
 def _neighbours(model: nn.Module, changes: Changes) -> Iterator[tuple[nn.Module, nn.Module]]:

@@ -4,7 +4,6 @@ import functools
 import inspect
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -51,28 +50,35 @@ class Calls(Counter[str]):
         return f"call {self[name]} of {name}"
 
 
-def watch_masks(model: nn.Module, batch: Any, use: Callable[[Mask], Tensor | None]) -> ExitStack:
-    """Hooks for one pass. `use` may return other tokens. A batch's own mask is the first call's."""
-    calls, of_batch = Calls(), batch.get("attention_mask") if isinstance(batch, Mapping) else None
+class MaskWatcher:
+    """It leaves its hooks on `model`, as setting them for each pass would be slow."""
 
-    def note(name: str, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
+    def __init__(self, model: nn.Module, batches: list[Any]) -> None:
+        self.begin(None, lambda mask: None)
+        has_own = any(_mask_of(batch) is not None for batch in batches)
+        for name, module in hookable_modules(model).items():
+            if has_own or module is model or _TOKENS.keys() & _argument_names(module):
+                hook = functools.partial(self._note, name)
+                module.register_forward_pre_hook(hook, with_kwargs=True)
+
+    def begin(self, batch: Any, use: Callable[[Mask], Tensor | None]) -> None:
+        """Before a pass. `use` may return other tokens. A batch's own mask is the first call's."""
+        self._calls, self._of_batch, self._use = Calls(), _mask_of(batch), use
+
+    def _note(self, name: str, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
         named = dict(zip([*_argument_names(module), *map(str, range(len(args)))], args)) | kwargs
-        inherited = None if calls else of_batch
+        inherited = None if self._calls else self._of_batch
         others = {}
-        for mask in _masks_among(named, inherited, calls.next(name), module):
-            other = use(mask)
+        for mask in _masks_among(named, inherited, self._calls.next(name), module):
+            other = self._use(mask)
             if other is not None:
                 others[id(mask.tokens)] = other
         new_args = tuple(others.get(id(each), each) for each in args)
         return new_args, {key: others.get(id(each), each) for key, each in kwargs.items()}
 
-    hooks = ExitStack()
-    for name, module in hookable_modules(model).items():
-        takes_one = _TOKENS.keys() & _argument_names(module)
-        if takes_one or module is model or of_batch is not None:
-            hook = functools.partial(note, name)
-            hooks.enter_context(module.register_forward_pre_hook(hook, with_kwargs=True))
-    return hooks
+
+def _mask_of(batch: Any) -> Any:
+    return batch.get("attention_mask") if isinstance(batch, Mapping) else None
 
 
 def _masks_among(

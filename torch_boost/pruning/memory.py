@@ -7,63 +7,65 @@ from torch import nn
 
 from .._support.arrays import working_dtype
 from .._support.memory import require_memory
-from .copies import light_copy
 from .layers import matrix_of
 from .running import Runner
-from .tracing import LayerBlock
+from .stages import Chain
 
-_FLOAT32, _FLOAT64 = 4, 8  # bytes
-_ELIMINATION_COPIES = 7  # of one block's Gram matrix and weights, in float64
-_REFIT_COPIES = 5  # of the refitted layers' weights: three candidates, and two masked models
+_ELIMINATION_COPIES = 4  # of one reader's Gram matrix and weights
 _GB = 2**30
-_ADVICE = "prune some of the blocks at a time, with layers=, or pass fewer batches"
+_ADVICE = "prune some of the layers at a time, with layers=, or pass fewer batches or sizes"
 
 
 class Needs(NamedTuple):
-    """In bytes, beside the given model, its working copy and one batch's activations."""
+    """In bytes, beside the given model, one copy of it and one batch's activations."""
 
     lasting: int  # on the model's device
-    for_one_block: int  # there, and on the host
+    for_one_reader: int  # there, and on the host
 
 
-def memory_needs(model: nn.Module, blocks: list[LayerBlock], held_out_numbers: int) -> Needs:
-    """`held_out_numbers` is the size of the model's outputs on all the held-out batches."""
-    matrices = [matrix_of(model.get_submodule(block.name)) for block in blocks]
-    entries = [len(matrix) ** 2 + matrix.numel() for matrix in matrices]
-    sums = sum(n * working_dtype(matrix).itemsize for n, matrix in zip(entries, matrices))
-    refitting = sums + _REFIT_COPIES * sum(matrix.nbytes for matrix in matrices)
-    result = _size_of(model) + 2 * sum(matrix.nbytes for matrix in matrices)
-    lasting = max(refitting, result) + _FLOAT32 * held_out_numbers
-    return Needs(lasting, _ELIMINATION_COPIES * _FLOAT64 * max(entries, default=0))
+def memory_needs(model: nn.Module, chain: Chain, runner: Runner, sizes: int) -> Needs:
+    """One stage's sums, what it hands on in each model, and the held-out outputs."""
+    sums = {name: _size_of_sums(model.get_submodule(name)) for name in chain.readers()}
+    of_a_stage = max(sum(sums[name] for name in stage.readers) for stage in chain.stages)
+    handed_on = len(runner.fitting) * max((stage.size for stage in chain.stages[:-1]), default=0)
+    held_out = len(runner.held_out) * chain.stages[-1].size
+    lasting = sizes * of_a_stage + (1 + sizes) * handed_on + held_out
+    return Needs(lasting, _ELIMINATION_COPIES * max(sums.values(), default=0))
 
 
-def require_room(model: nn.Module, runner: Runner, blocks: list[LayerBlock]) -> None:
+def require_room(model: nn.Module, runner: Runner, chain: Chain, keeps: list[float]) -> None:
     """One cause after the other, so that the advice is that which helps."""
-    _require(model, runner, memory_needs(model, [], 0), "the model is held three times at the end")
-    if blocks:
-        columns = {block.name: len(matrix_of(model.get_submodule(block.name))) for block in blocks}
-        largest = max(blocks, key=lambda block: columns[block.name])
-        advice = (
-            f"the block that ends in {largest.name} is too large by itself, with "
-            f"{columns[largest.name]:,} columns; leave it out, with layers="
-        )
-        _require(model, runner, memory_needs(model, [largest], 0), advice)
-    outputs = runner.outputs(light_copy(model), 0).floats.values()
-    numbers = len(runner.held_out) * sum(tensor.numel() for tensor in outputs)
-    _require(model, runner, memory_needs(model, blocks, numbers), _ADVICE)
+    if not chain.readers():
+        return
+    largest = max(chain.readers(), key=lambda name: _size_of_sums(model.get_submodule(name)))
+    layer = model.get_submodule(largest)
+    advice = (
+        f"the layer {largest} is too large by itself, with {len(matrix_of(layer)):,} columns; "
+        "leave it out, with layers="
+    )
+    _require(model, runner, Needs(0, _ELIMINATION_COPIES * _size_of_sums(layer)), advice)
+    needs = memory_needs(model, chain, runner, len(keeps))
+    # The results take the place of the copy, as far as they fit in it.
+    results = int(max(sum(keeps) - 1, 0) * _size_of(model))
+    _require(model, runner, needs._replace(lasting=needs.lasting + results), _ADVICE)
 
 
 def _require(model: nn.Module, runner: Runner, needs: Needs, advice: str) -> None:
     if runner.device.type != "cuda":  # other devices mostly share the host's memory
         require_memory(2 * _size_of(model) + sum(needs), "prune", advice)
         return
-    require_memory(needs.for_one_block, "prune", advice)
+    require_memory(needs.for_one_reader, "prune", advice)
     free = sum(map(_free_memory, {param.device for param in model.parameters() if param.is_cuda}))
     if sum(needs) > free:
         raise MemoryError(
             f"prune needs about {sum(needs) / _GB:.3g} GB more of the GPU's memory, "
             f"and {free / _GB:.3g} GB are free; {advice}"
         )
+
+
+def _size_of_sums(layer: nn.Module) -> int:
+    matrix = matrix_of(layer)
+    return (len(matrix) ** 2 + matrix.numel()) * working_dtype(matrix).itemsize
 
 
 def _size_of(model: nn.Module) -> int:

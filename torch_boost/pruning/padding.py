@@ -3,13 +3,15 @@
 Each mask is probed once, on the first batch in which it has padding.
 """
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from .._support.messages import warn
-from .masks import Calls, Mask, watch_masks
+from .masks import Calls, Mask, MaskWatcher
 from .outputs import Outputs
 from .probing import Dims, MaskProbe, argument_site, laid_over
 from .running import Runner
@@ -27,31 +29,50 @@ class _Owner(NamedTuple):
     dims: Dims
 
 
+class PaddedOutputs(NamedTuple):
+    """The model's outputs, and by path where each float one is real."""
+
+    outputs: Outputs
+    real: dict[str, Real]
+
+
 class Padding:
     """For a model and all its copies. It knows of the outputs, and of the inputs of `layers`."""
 
-    def __init__(self, full: nn.Module, runner: Runner, layers: Iterable[str]) -> None:
+    def __init__(self, runner: Runner, layers: Iterable[str]) -> None:
         self.runner = runner
-        self._full, self._layers = full, list(layers)
+        self._full: nn.Module | None = None
+        self._layers = list(layers)
         self._probed: set[str] = set()
         self._owners: dict[str, _Owner] = {}
+        # By batch. A run of one stage does not hear of those within the stages that it skips.
+        self._masks: dict[int, dict[str, Tensor]] = defaultdict(dict)
         self._has_found_tokens = False
+
+    @contextmanager
+    def probing(self, full: nn.Module) -> Iterator[None]:
+        """Within it, each new mask is probed, on light copies of `full`."""
+        self._full = full
+        try:
+            yield
+        finally:
+            self._full = None
 
     def outputs(
         self,
         model: nn.Module,
+        watcher: MaskWatcher,
         number: int,
         names: Iterable[str] = (),
         hook: PaddedHook = lambda name, inputs, real: None,
-    ) -> tuple[Outputs, dict[str, Real]]:
-        """As the runner's, with where each float output is real."""
-        masks: dict[str, Tensor] = {}
-        calls = Calls()
+    ) -> PaddedOutputs:
+        """As the runner's. `watcher` is that of `model`."""
+        masks, calls = self._masks[number], Calls()
 
         def note(mask: Mask) -> None:
             masks[mask.name] = mask.is_real
-            if self._is_new(mask):
-                self._probe(number)
+            if self._full is not None and self._is_new(mask):
+                self._probe(self._full, number)
                 self._probed.add(mask.name)
 
         def real(site: str, tensor: Tensor) -> Real:
@@ -60,18 +81,18 @@ class Padding:
                 return None
             return laid_over(tensor, masks[owner.mask], owner.dims)
 
-        with watch_masks(model, self.runner.batches[number], note):
-            outputs = self.runner.outputs(
-                model, number, names, lambda name, x: hook(name, x, real(calls.next(name), x))
-            )
-        return outputs, {path: real(path, tensor) for path, tensor in outputs.floats.items()}
+        watcher.begin(self.runner.batches[number], note)
+        outputs = self.runner.outputs(
+            model, number, names, lambda name, x: hook(name, x, real(calls.next(name), x))
+        )
+        return PaddedOutputs(outputs, {path: real(path, t) for path, t in outputs.floats.items()})
 
     def _is_new(self, mask: Mask) -> bool:
         return mask.name not in self._probed and not mask.is_real.all()
 
-    def _probe(self, number: int) -> None:
+    def _probe(self, full: nn.Module, number: int) -> None:
         """In the order of the calls, so an outer mask comes before an inner one of any meaning."""
-        probe = MaskProbe(self._full, self.runner, self._layers, number)
+        probe = MaskProbe(full, self.runner, self._layers, number)
         changed = []
         for mask in filter(self._is_new, probe.clean.masks.values()):
             self._probed.add(mask.name)

@@ -1,4 +1,4 @@
-"""What may be cut, and by how much: the blocks, their allowed widths, and the budget."""
+"""What may be cut, and by how much: the groups, their allowed widths, and the budget."""
 
 import math
 from collections.abc import Mapping
@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from .choosing import Ranking
 from .costs import Costs
 from .counting import Count
+from .groups import Found
+from .layers import indices
 from .sharing import Family, allowed_widths, least_widths, share_budget
-from .tracing import Found
-from .uniform import Alike, group_alike
+from .uniform import Alike, sort_alike
 
 _SHOWN_DIGITS = 1e4  # the least `keep` is rounded up to one part in this many
 _MOST_REASONS = 3  # in an error message
@@ -32,21 +33,21 @@ class Plan:
 
     def __init__(self, model: nn.Module, count: Count, found: Found, options: PruneOptions) -> None:
         self._model, self._count, self.options = model, count, options
-        self._groups = [Alike([block.name]) for block in found.blocks]
+        self._alike = [Alike([group.name]) for group in found.groups]
         if options.uniform:
-            self._groups, reasons = group_alike(model, found.blocks)
+            self._alike, reasons = sort_alike(model, found.groups)
             found = found.without(reasons)
-        self.found, self.blocks = found, found.blocks
-        self.costs = Costs(count, self.blocks)
+        self.found, self.groups = found, found.groups
+        self.costs = Costs(count, self.groups)
         if self.costs.full == 0:
             raise ValueError("model calls no linear or convolution layer on the first batch")
         self.budget = options.keep * self.costs.full
 
-        numbers = {block.name: number for number, block in enumerate(self.blocks)}
+        numbers = {group.name: number for number, group in enumerate(self.groups)}
         self._families = []
-        for group in self._groups:
-            members = [numbers[name] for name in group.names]
-            widths = allowed_widths([self.blocks[each] for each in members], options.multiple_of)
+        for alike in self._alike:
+            members = [numbers[name] for name in alike.names]
+            widths = allowed_widths([self.groups[each] for each in members], options.multiple_of)
             self._families.append(Family(members, widths))
         self._require_reachable()
 
@@ -60,13 +61,16 @@ class Plan:
         self.budget = self.costs.of(np.array([len(units) for units in kept.values()])) - excess
         self._require_reachable()
 
+    def all_kept(self) -> dict[str, Tensor]:
+        return {group.name: indices(group.units) for group in self.groups}
+
     def kept(self, rankings: Mapping[str, Ranking]) -> dict[str, Tensor]:
-        errors = [rankings[block.name].errors for block in self.blocks]
+        errors = [rankings[group.name].errors for group in self.groups]
         widths = share_budget(self._families, errors, self.costs, self.budget)
-        return {b.name: rankings[b.name].best(width) for b, width in zip(self.blocks, widths)}
+        return {g.name: rankings[g.name].best(width) for g, width in zip(self.groups, widths)}
 
     def update_configs(self, small: nn.Module, kept: Mapping[str, Tensor]) -> None:
-        for names, field in self._groups:
+        for names, field in self._alike:
             if field is not None:
                 field.set(small.get_submodule(field.host).config, len(kept[names[0]]))
 
@@ -80,10 +84,10 @@ class Plan:
             f"keep is {options.keep:g}, but the least that can be reached is "
             f"{math.ceil(least * _SHOWN_DIGITS) / _SHOWN_DIGITS:g} of the {options.cost}"
         )
-        if not self.blocks and not self.found.whole:
+        if not self.groups and not self.found.whole:
             message += (
-                ": no block was found. A block is a linear or convolution layer that is fed by "
-                "others which feed nothing else, in a forward pass that autograd can follow"
+                ": no block was found to cut. That takes channels that lead from linear or "
+                "convolution layers to others, in a forward pass that autograd can follow"
             )
         for name, reason in list(self.found.whole.items())[:_MOST_REASONS]:
             message += f"; {name} stays whole: {reason}"

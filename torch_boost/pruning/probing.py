@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .copies import light_copy
-from .masks import Calls, Mask, watch_masks
+from .masks import Calls, Mask, MaskWatcher
 from .outputs import are_close
 from .running import Runner, hookable_modules
 
@@ -81,8 +81,9 @@ class MaskProbe:
 
         for module in hookable_modules(model).values():
             module.register_forward_hook(noise.after_module)
-        with watch_masks(model, self._runner.batches[self._number], note_mask):
-            outputs = self._runner.outputs(model, self._number, self._layers, note_inputs)
+        batches = self._runner.batches
+        MaskWatcher(model, batches).begin(batches[self._number], note_mask)
+        outputs = self._runner.outputs(model, self._number, self._layers, note_inputs)
         record.tensors.update(outputs.floats)
         return record
 

@@ -1,103 +1,185 @@
-"""New weights for the layers that have lost inputs.
+"""New weights for the readers, fitted on the pruned model's own inputs to them.
 
-Refitted *alone*, a layer makes up for its own dropped inputs, as the full model feeds it.
+The target lies between what the old weights give on those inputs, and what they give in the full
+model. So a reader makes up for its own loss, and for a part of what earlier ones have lost. That
+part grows with the rows that it has for each column, as with few it would fit their noise.
 
-Refitted *together*, each goes from the pruned model's inputs to the full model's outputs, and so
-also makes up for earlier blocks. Fitting them in turn would take a pass for each, and fitting all
-at once has each of them correct the same error. So all are fitted after each of several rounds, on
-the rows of all rounds so far, which damps that.
+The stages are fitted in order. The readers of one stage change each other's inputs, so they are
+fitted after each of several rounds, on the rows of all rounds so far.
 """
 
 from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from .copies import light_copy
-from .cutting import Kept
-from .judging import Judge
-from .layers import matrix_of
-from .least_squares import Sums, Weights
-from .padding import Padding
-from .sampling import show_rows
-from .tracing import LayerBlock
+from .._support.torch_modes import without_autocast
+from .copies import blank_like, replace, working_copy
+from .layers import has_intercept, input_dim, matrix_of, weight_from
+from .least_squares import Sums
+from .padding import Padding, Real
+from .progress import Schedule
+from .replay import Pause, Replay, stop
+from .running import Runner
+from .sampling import sampled_rows
+from .stages import Chain, Stage
 
-_ROUNDS = 7  # with all but one in eight batches to fit on, each round has an eighth
+_ROWS_FOR_HALF = 8  # for each column; with so many, a reader makes up for half of earlier losses
+_MOST_ROUNDS = 7  # a stage has one for each of its readers, up to this many
+
+Rows = dict[str, list[Tensor]]  # of a batch: by reader, those of each call
 
 
 def refit(
-    full: nn.Module,
+    template: nn.Module,
     padding: Padding,
-    blocks: list[LayerBlock],
-    kept: Kept,
-    sums: dict[str, Sums],
-    judge: Judge,
-) -> nn.Module:
-    """The masked model with the least error. It empties `sums`, to free memory.
+    sizes: list[Mapping[str, Tensor]],
+    schedule: Schedule,
+    chain: Chain,
+) -> list[dict[str, Tensor]]:
+    """For each size, by key, the readers' new weights and biases.
 
-    Together was far better on convolutional networks, and worse on a language model.
+    Args:
+        sizes: each has the inputs that the readers keep. One pass of the full model serves all.
     """
-    unchanged, alone = {}, {}
-    for block in blocks:
-        layer = full.get_submodule(block.name)
-        columns = block.columns(layer, kept[block.name])
-        unchanged[block.name] = Weights.unchanged(layer, columns)
-        alone[block.name] = sums.pop(block.name).gram(layer).refit(layer, columns)
-    candidates = [unchanged, alone, _together(full, padding, alone)]
-    errors = [judge.error(_with_weights(full, weights)) for weights in candidates]
-    return _with_weights(full, candidates[errors.index(min(errors))])
+    full = working_copy(template)
+    with ExitStack() as stack:
+        replays = [stack.enter_context(Replay(full, padding, chain)) for _ in range(len(sizes) + 1)]
+        teacher = _Teacher(replays[0], padding.runner)
+        if not chain.stages[0].readers:  # it is the same in every size
+            teacher.pauses = [teacher.replay.run(chain.stages[0], each) for each in teacher.pauses]
+        pupils = [_Pupil(replay, inputs, teacher) for replay, inputs in zip(replays[1:], sizes)]
+        stages = [stage for stage in chain.stages if stage.readers]
+        for stage in stages:
+            _fit_stage(stage, teacher, pupils, schedule)
+            if stage is not stages[-1]:
+                for pupil in pupils:
+                    schedule.begin("refitting", schedule.passing(stage))
+                    pupil.go_past(stage)
+            for model in (full, *(replay.model for replay in replays)):
+                _release(model, stage)
+    return [pupil.fitted for pupil in pupils]
 
 
-def _with_weights(full: nn.Module, weights: Mapping[str, Weights]) -> nn.Module:
-    """A light copy of the full model's shapes, in which the dropped columns are 0."""
-    masked = light_copy(full)
-    for name, own in weights.items():
-        own.write(masked.get_submodule(name))
-    return masked
+class _Teacher:
+    """The full model, and where each batch has got to in it."""
+
+    def __init__(self, replay: Replay, runner: Runner) -> None:
+        self.replay, self.runner = replay, runner
+        self.pauses = [Pause(number) for number in runner.fitting]
+
+    def rows(self, stage: Stage, place: int, moves_on: bool) -> Rows:
+        pause, rows = self.pauses[place], Rows({name: [] for name in stage.readers})
+
+        def note(name: str, inputs: Tensor, real: Real) -> None:
+            layer = self.replay.model.get_submodule(name)
+            # A copy, as the model may write into its inputs.
+            rows[name].append(sampled_rows(layer, inputs, real, self.runner, pause.number).clone())
+
+        after = self.replay.run(stage, pause, stage.readers, note)
+        if moves_on:
+            self.pauses[place] = after.for_next_stage()
+        return rows
 
 
-def _together(
-    full: nn.Module, padding: Padding, start: Mapping[str, Weights]
-) -> dict[str, Weights]:
-    """The ridge pulls towards `start`. With fewer batches than rounds, they are used again."""
-    fits = {name: _Fit(full.get_submodule(name), own) for name, own in start.items()}
-    numbers = padding.runner.fitting
-    weights, parts = dict(start), min(_ROUNDS, len(numbers))
-    for turn in range(_ROUNDS):
-        unmasked, masked = light_copy(full), _with_weights(full, weights)
-        for number in numbers[turn % parts :: parts]:
-            for fit in fits.values():
-                fit.waiting.clear()
-            show_rows(unmasked, padding, number, fits, lambda name, X: fits[name].expect(X))
-            show_rows(masked, padding, number, fits, lambda name, X: fits[name].add(X))
-        repeats = max((turn + 1) / parts, 1)
-        weights = {name: fit.solved(repeats) for name, fit in fits.items()}
-    return weights
+class _Pupil:
+    """The pruned model of one size. It has the full shapes, with 0 for the inputs that are gone."""
+
+    def __init__(self, replay: Replay, inputs: Mapping[str, Tensor], teacher: _Teacher) -> None:
+        self.fitted: dict[str, Tensor] = {}
+        self._replay, self._inputs, self._runner = replay, inputs, teacher.runner
+        self._pauses = list(teacher.pauses)
+        self._fits: dict[str, _Fit] = {}
+
+    def begin(self, stage: Stage) -> None:
+        names = [name for name in stage.readers if name in self._inputs]
+        model = self._replay.model
+        self._fits = {name: _Fit(model.get_submodule(name), self._inputs[name]) for name in names}
+
+    def learn(self, stage: Stage, place: int, taught: Rows) -> None:
+        pause, waiting = self._pauses[place], {name: list(taught[name]) for name in self._fits}
+
+        def add(name: str, inputs: Tensor, real: Real) -> None:
+            fit = self._fits[name]
+            if waiting[name]:
+                rows = sampled_rows(fit.layer, inputs, real, self._runner, pause.number)
+                fit.add(rows, waiting[name].pop(0), len(self._pauses))
+            if not any(waiting.values()):
+                stop()
+
+        self._replay.run(stage, pause, self._fits, add)
+
+    def solve(self, repeats: float, is_final: bool) -> None:
+        """Until the final round, the last reader's weights would change no other's rows."""
+        for name, fit in list(self._fits.items())[: None if is_final else -1]:
+            for key, tensor in fit.solve(repeats).items():
+                self.fitted[f"{name}.{key}"] = tensor
+        if is_final:
+            self._fits = {}
+
+    def go_past(self, stage: Stage) -> None:
+        for place, pause in enumerate(self._pauses):
+            self._pauses[place] = self._replay.run(stage, pause)
+
+
+def _fit_stage(stage: Stage, teacher: _Teacher, pupils: list[_Pupil], schedule: Schedule) -> None:
+    """With fewer batches than rounds, they are used again."""
+    rounds, count = min(len(stage.readers), _MOST_ROUNDS), len(teacher.pauses)
+    parts = min(rounds, count)
+    for pupil in pupils:
+        pupil.begin(stage)
+    for turn in range(rounds):
+        for place in range(turn % parts, count, parts):
+            schedule.begin("refitting", schedule.fitting(stage, len(pupils)) / max(count, rounds))
+            rows = teacher.rows(stage, place, moves_on=turn + parts >= rounds)
+            for pupil in pupils:
+                pupil.learn(stage, place, rows)
+        for pupil in pupils:
+            schedule.begin("refitting", schedule.solving(stage) / rounds)
+            pupil.solve(max((turn + 1) / parts, 1), is_final=turn == rounds - 1)
+
+
+def _release(model: nn.Module, stage: Stage) -> None:
+    """No later stage runs these weights, and the new ones need their memory."""
+    for layer in map(model.get_submodule, stage.readers):
+        replace(layer, "weight", blank_like(layer.get_parameter("weight")))
 
 
 class _Fit:
-    """One block's sums. `waiting` has the targets of a batch, for each call of its layer."""
+    """One reader's sums, over the inputs that it keeps."""
 
-    def __init__(self, layer: nn.Module, start: Weights) -> None:
-        self.waiting: list[Tensor] = []
-        self._layer, self._start = layer, start
-        self._sums = Sums(start.values)
-        self._xy = self._sums.x_sum.new_zeros(start.values.shape)
-        self._y_sum = self._sums.x_sum.new_zeros(start.shift.shape)
+    def __init__(self, layer: Any, inputs: Tensor) -> None:
+        self.layer, self._inputs = layer, inputs.to(layer.weight.device)
+        self._weight, self._bias = layer.weight, layer.bias
+        self._kept = layer.weight.index_select(input_dim(layer), self._inputs)
+        matrix = matrix_of(layer, self._kept)
+        self._sums = Sums(matrix)
+        self._products = self._sums.x_sum.new_zeros((len(matrix) + 1, matrix.shape[1]))
 
-    def expect(self, full_rows: Tensor) -> None:
-        products = full_rows @ matrix_of(self._layer).to(full_rows.dtype)
-        self.waiting.append(products - self._start.shift)
+    def add(self, rows: Tensor, full_rows: Tensor, batches: int) -> None:
+        """One batch's, of so many."""
+        if len(rows) != len(full_rows):  # an expert may get other tokens than it did
+            full_rows = rows
+        by_input = rows.unflatten(1, (self._weight.shape[input_dim(self.layer)], -1))
+        X = by_input.index_select(1, self._inputs).flatten(1)
+        all_rows = len(X) * batches
+        targets = rows.lerp(full_rows, all_rows / (all_rows + _ROWS_FOR_HALF * X.shape[1]))
+        with without_autocast(rows.device):
+            Y = targets @ matrix_of(self.layer, self._weight).to(rows.dtype)
+            self._products[:-1].addmm_(X.T, Y)
+        self._products[-1] += Y.sum(0)
+        self._sums.add(X)
 
-    def add(self, rows: Tensor) -> None:
-        # An expert's layer may get other tokens than it did in the full model.
-        if self.waiting and len(self.waiting[0]) == len(rows):
-            X, Y = rows[:, self._start.columns], self.waiting.pop(0)
-            self._sums.add(X)
-            self._xy.addmm_(X.T, Y)
-            self._y_sum += Y.sum(0)
-
-    def solved(self, repeats: float) -> Weights:
-        gram = self._sums.gram(self._layer, repeats)
-        old = self._start.values.to(gram.xx.dtype)
-        x_miss, miss_sum = self._xy - gram.xx @ old, self._y_sum - gram.x_sum @ old
-        return gram.corrected(self._start, x_miss, miss_sum)
+    def solve(self, repeats: float) -> dict[str, Tensor]:
+        """Write the new tensors into the layer, and return them without the other inputs."""
+        layer, gram = self.layer, self._sums.gram(self.layer, repeats)
+        matrix, shift = gram.fit(self._products, matrix_of(layer, self._kept).to(gram.xx.dtype))
+        new = {"weight": weight_from(matrix, layer, self._kept)}
+        masked = torch.zeros_like(self._weight)
+        replace(layer, "weight", masked.index_copy_(input_dim(layer), self._inputs, new["weight"]))
+        if has_intercept(layer):
+            new["bias"] = (self._bias + shift).to(self._bias.dtype)
+            replace(layer, "bias", new["bias"])
+        return new

@@ -11,8 +11,8 @@ class Pruned:
 
     Attributes:
         model: the new model. It is tied to nothing of the given one.
-        kept: by each block's last layer, the sorted units that it keeps.
-        left_whole: the blocks that could not be cut, each with the reason.
+        kept: for each layer whose inputs could be cut, the sorted units of them that it keeps.
+        left_whole: the groups that could not be cut, by a layer that reads each, with the reason.
         cost, full_cost: of the new model, and of the given one. Both are measured.
         error: of the new model's outputs, on the held-out batches.
     """
@@ -28,8 +28,8 @@ class Pruned:
     _measure: str = field(kw_only=True)
 
     def __repr__(self) -> str:
-        room = max(map(len, ["Block", *self.kept, *self.left_whole]))
-        lines = [f"{'Block':{room}}  Before   After"]
+        room = max(map(len, ["Inputs of", *self.kept, *self.left_whole]))
+        lines = [f"{'Inputs of':{room}}  Before   After"]
         for name, (units, size) in self._units.items():
             of_size = f"  units of {size} inputs" if size > 1 else ""
             lines.append(f"{name:{room}}  {units:6}  {len(self.kept[name]):6}{of_size}")

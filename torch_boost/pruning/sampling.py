@@ -1,43 +1,38 @@
-"""The rows that some layers' matrices multiply on a batch, without the padding."""
+"""The rows that a layer's matrix multiplies on a batch, without the padding."""
 
 import math
-from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor, nn
 
 from .._support.arrays import working_dtype
-from .._support.torch_modes import without_autocast
-from .layers import channel_dim, indices, rows_of
-from .padding import Padding, Real
+from .layers import channel_dim, indices, matrix_of, rows_of
+from .padding import Real
+from .running import Runner
 
-_ROWS_PER_COLUMN = 256  # over all batches; more would hardly change a fit
+# Over all batches, whichever is more. Further rows would hardly change a fit.
+_ROWS, _ROWS_PER_COLUMN = 2**14, 8
 
 
-def show_rows(
-    model: nn.Module,
-    padding: Padding,
-    number: int,
-    names: Iterable[str],
-    use: Callable[[str, Tensor], None],
-) -> None:
-    """Run a batch, and give `use` each named layer's rows. Every copy of a model draws the same."""
+def most_rows(columns: int) -> int:
+    return max(_ROWS, _ROWS_PER_COLUMN * columns)
 
-    def show(name: str, inputs: Tensor, real: Real) -> None:
-        layer = model.get_submodule(name)
-        rows, places = rows_of(layer, inputs)
-        width = math.prod(rows.shape[len(places) :])
-        chosen = _real_rows(layer, inputs, real, places)
-        most = math.ceil(_ROWS_PER_COLUMN * width / len(padding.runner.batches))
-        if len(chosen) > most:
-            generator = torch.Generator().manual_seed(number)
-            order = torch.randperm(len(chosen), generator=generator, device="cpu")
-            chosen = chosen[order[:most].sort().values]
-        sample = rows[torch.unravel_index(chosen, places)].reshape(len(chosen), width)
-        with without_autocast(sample.device):
-            use(name, sample.to(working_dtype(sample)))
 
-    padding.outputs(model, number, names, show)
+def sampled_rows(
+    layer: nn.Module, inputs: Tensor, real: Real, runner: Runner, number: int
+) -> Tensor:
+    """Every copy of a model draws the same places of a batch."""
+    rows, places = rows_of(layer, inputs)
+    chosen = _real_rows(layer, inputs, real, places)
+    most = math.ceil(most_rows(len(matrix_of(layer))) / len(runner.fitting))
+    if len(chosen) > most:
+        generator = torch.Generator().manual_seed(number)
+        order = torch.randperm(len(chosen), generator=generator, device="cpu")
+        chosen = chosen[order[:most].sort().values]
+    width = math.prod(rows.shape[len(places) :])
+    if len(chosen) < math.prod(places):
+        rows = rows[torch.unravel_index(chosen, places)]
+    return rows.reshape(len(chosen), width).to(working_dtype(rows))
 
 
 def _real_rows(layer: nn.Module, inputs: Tensor, real: Real, places: tuple[int, ...]) -> Tensor:

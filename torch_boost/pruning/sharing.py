@@ -1,4 +1,4 @@
-"""Sharing the budget: how many units each block keeps."""
+"""Sharing the budget: how many units each group keeps."""
 
 import math
 from typing import NamedTuple
@@ -7,22 +7,22 @@ import numpy as np
 
 from .._support.arrays import Array
 from .costs import Costs
-from .tracing import LayerBlock
+from .groups import Group
 
 _DOWN, _UP = -1, 1
 
 
 class Family(NamedTuple):
-    """Blocks that keep the same number of units, and the numbers that they may keep, rising."""
+    """Groups that keep the same number of units, and the numbers that they may keep, rising."""
 
     members: list[int]
     widths: Array
 
 
-def allowed_widths(blocks: list[LayerBlock], multiple_of: int) -> Array:
+def allowed_widths(groups: list[Group], multiple_of: int) -> Array:
     """All of their units, or as many as leave each of their tensors a multiple of `multiple_of`."""
-    units = blocks[0].units
-    channels_per_unit = [len(part.units) // units for block in blocks for part in block.slices]
+    units = groups[0].units
+    channels_per_unit = [part.channels // units for group in groups for part in group.slices]
     step = multiple_of // math.gcd(multiple_of, *channels_per_unit)
     return np.append(np.arange(step, units, step), units)
 
@@ -34,23 +34,16 @@ def least_widths(families: list[Family], costs: Costs) -> Array:
     return widths
 
 
-def even_share(costs: Costs, budget: float) -> float:
-    """The share of its units that every block would keep, if all kept the same."""
-    shares = np.linspace(0, 1, 101)
-    return float(np.interp(budget, [costs.of(share * costs.units) for share in shares], shares))
-
-
 def share_budget(families: list[Family], errors: list[Array], costs: Costs, budget: float) -> Array:
-    """The width of each block. `errors[block][width]` is what the model then loses.
+    """The width of each group. `errors[group][width]` is what the model then loses.
 
     Whatever loses least for the cost that it saves goes, until the budget is met; a saving counts
     only as far as it is needed. The last to go may still have been large, so whatever gains most
     for its cost then comes back, while it fits.
     """
     ladders = _Ladders(families, errors, costs)
-    while costs.of(ladders.widths) > budget:
+    while (needed := costs.of(ladders.widths) - budget) > 0:
         losses, savings = ladders.steps(_DOWN)
-        needed = costs.of(ladders.widths) - budget
         ladders.move(int(np.nanargmin(losses / savings.clip(max=needed))), _DOWN)
 
     may_grow = np.ones(len(families), bool)
@@ -78,7 +71,7 @@ class _Ladders:
         self._errors, self._units = np.full((2, len(families), self._rungs.max() + 2), np.nan)
         for number, (members, widths) in enumerate(families):
             self._family_of[members] = number
-            error = np.sum([errors[block][widths] for block in members], axis=0)
+            error = np.sum([errors[group][widths] for group in members], axis=0)
             self._errors[number, 1 : len(widths)] = -np.diff(error)
             self._units[number, 1 : len(widths)] = np.diff(widths)
 

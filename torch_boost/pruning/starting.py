@@ -8,21 +8,21 @@ from torch import Tensor, nn
 from .._support.memory import require_memory
 from .._support.messages import warn
 from .contents import tensors_in
-from .copies import working_copy
+from .copies import in_eval_mode, template_of
 from .layers import named_tensors
 from .outputs import Outputs
 from .running import Runner
 
 
 class Start(NamedTuple):
-    """The working copy, and what the first pass has shown.
+    """The template of all copies, and what the first pass has shown.
 
     Attributes:
         written: the names of the tensors that the model's eval() or pass changes.
         gives_nan: whether its outputs are NaN, and not at the padding alone.
     """
 
-    full: nn.Module
+    template: nn.Module
     written: set[str]
     gives_nan: bool
 
@@ -37,7 +37,7 @@ def start_work(model: nn.Module, runner: Runner) -> Start:
         size = sum(param.nbytes for param in model.parameters())
         require_memory(2 * size, "holding the model and one copy", "use a lower precision")
     written, gives_nan = _first_pass(model, runner)
-    return Start(working_copy(model, written), written, gives_nan)
+    return Start(template_of(model, written), written, gives_nan)
 
 
 def not_finite(what: str, model: nn.Module, runner: Runner, number: int) -> ValueError:
@@ -53,8 +53,8 @@ def not_finite(what: str, model: nn.Module, runner: Runner, number: int) -> Valu
 
 
 def _first_pass(model: nn.Module, runner: Runner) -> tuple[set[str], bool]:
-    """`Start`'s `written` and `gives_nan`. The copy is freed before the working one is made."""
-    given, trial = named_tensors(model), working_copy(model)
+    """`Start`'s `written` and `gives_nan`. The copy is freed before the next one is made."""
+    given, trial = named_tensors(model), in_eval_mode(model)
     outputs = runner.outputs(trial, 0)
     if not outputs.floats:
         raise ValueError(

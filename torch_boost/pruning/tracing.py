@@ -1,244 +1,201 @@
-"""Finding a model's blocks, by asking autograd what feeds what.
+"""Finding a model's groups: channels that are wired together form a unit."""
 
-A *block* is a layer, with the layers whose outputs feed only it, and the riders in between. Its
-*units* are the shortest equal runs of that layer's inputs that share no source: neurons, channels,
-heads or key-value groups.
+from collections.abc import Iterator
 
-In one pass, each layer's output is replaced by a stand-in that depends only on a *leaf*, which has
-an entry for each channel. A layer's input then reaches the leaves of what feeds it, and no others.
-"""
-
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from functools import partial
-from typing import Any, NamedTuple
-
+import numpy as np
 import torch
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor, nn
 
-from .copies import light_copy
-from .layers import (
-    channel_dim,
-    indices,
-    input_dim,
-    is_channel_norm,
-    is_cuttable,
-    is_rider,
-    matrix_of,
-    own_tensors,
-)
-from .running import Runner, hookable_modules, summary_of
+from .groups import OTHER, Found, Group, Slices, run_length
+from .layers import indices, input_dim, is_cuttable, is_rider, own_tensors
+from .running import Runner
+from .wiring import Port, StaysWhole, Wiring
 
-_LIVE_RANGE = (0.1, 0.9)  # of a stand-in; no usual activation is flat there
-_OUTPUT = "the model's output"
 _HOW_IT_IS_TRACED = (
-    "The model did run. This pass finds its blocks, by giving each layer's output a gradient "
+    "The model did run. This pass finds its groups, by giving each layer's output a gradient "
     "history of its own. So it cannot follow a model that takes gradients itself, or calls "
     "numpy() without detach(); pass a run= that leaves that step out."
 )
 NO_DATA = "the first batch gives it no data"
 _NO_AUTOGRAD = "it runs under no_grad or a reentrant checkpoint, where autograd cannot follow"
+_LINKED = (
+    "all its inputs are linked, as by a layer norm or a single key-value head, "
+    "or they lie in runs of unequal lengths"
+)
+_NOT_PLAIN = "its units do not share the channels of the layers before it evenly"
 
-
-class Slices(NamedTuple):
-    """A tensor that a block cuts along `dim`, and the unit that each slice belongs to."""
-
-    module: str
-    tensor: str
-    dim: int
-    units: Tensor
-
-    @property
-    def key(self) -> str:
-        return f"{self.module}.{self.tensor}"
-
-
-class LayerBlock(NamedTuple):
-    """It has its last layer's name. Unit u is that layer's inputs from u·size to (u + 1)·size."""
-
-    name: str
-    units: int
-    size: int
-    slices: list[Slices]
-
-    def inputs(self, units: Tensor) -> Tensor:
-        return _runs(units, self.size)
-
-    def columns(self, layer: nn.Module, units: Tensor) -> Tensor:
-        """Those of the layer's matrix. A convolution has several for each input."""
-        return _runs(units, len(matrix_of(layer)) // self.units)
-
-
-def _runs(numbers: Tensor, length: int) -> Tensor:
-    return (numbers[:, None] * length + indices(length)).flatten()
-
-
-class Found(NamedTuple):
-    """The blocks in the order in which they run, and why each of some others must stay whole."""
-
-    blocks: list[LayerBlock]
-    whole: dict[str, str]
-
-    def without(self, reasons: dict[str, str]) -> "Found":
-        return Found([b for b in self.blocks if b.name not in reasons], self.whole | reasons)
+Labels = dict[Port, Tensor]  # for each channel of some ports, a number
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def trace(full: nn.Module, runner: Runner) -> Found:
+def trace(template: nn.Module, runner: Runner, shared: bool = True) -> Found:
+    """Without `shared`, only the groups that one layer reads, and that fill all their ports."""
     with torch.autograd.set_detect_anomaly(False):  # it would stop at the marks, which are NaN
         try:
-            graph = _Graph(light_copy(full), runner)
+            wiring = Wiring(template, runner)
         except RuntimeError as error:
             error.add_note(_HOW_IT_IS_TRACED)
             raise
-        return _blocks_of(graph)
+        unfollowed = [name for name in wiring.unfollowed if is_cuttable(wiring.modules[name])]
+        unfed = [name for name in unfollowed if not wiring.sources.get(Port(name, True))]
+        found = Found([], dict.fromkeys(unfed, _NO_AUTOGRAD))
+        for ports in _circuits(wiring):
+            readers, writers = (_layers_among(wiring, ports, side) for side in (True, False))
+            is_private = len(readers) == 1 and readers[0] not in writers
+            if readers and writers and (is_private or shared):
+                try:
+                    _add_groups(found, wiring, ports, shared)
+                except StaysWhole as reason:
+                    if is_private or str(reason) != _LINKED:  # else every transformer would say so
+                        found.whole[readers[0]] = str(reason)
+        return found
 
 
-def _blocks_of(graph: "_Graph") -> Found:
-    readers = Counter(source for sources in graph.sources.values() for source in sources)
-    unfollowed = [name for name in graph.unfollowed if not graph.sources[name]]
-    found = Found([], dict.fromkeys(unfollowed, _NO_AUTOGRAD))
-    for name in graph.inputs:
-        feeding = [source for source in graph.sources[name] if is_cuttable(graph.modules[source])]
-        if feeding and name not in feeding and all(readers[source] == 1 for source in feeding):
-            try:
-                found.blocks.append(_block(graph, name))
-            except _StaysWhole as reason:
-                found.whole[name] = str(reason)
-    return found
+def _circuits(wiring: Wiring) -> list[list[Port]]:
+    """The sets of ports that are wired together, less those that the model returns."""
+    joined = DisjointSet(wiring.widths)
+    for port, sources in wiring.sources.items():
+        for other in sources + _rider_outputs(wiring, port):
+            joined.merge(port, other)
+    returned = {joined[port] for port in wiring.returned}
+    circuits: dict[Port, list[Port]] = {}
+    # The readers' ports come first, so that they number the units.
+    for port in sorted(wiring.widths, key=lambda port: not _is_read(wiring, port)):
+        if joined[port] not in returned:
+            circuits.setdefault(joined[port], []).append(port)
+    return list(circuits.values())
 
 
-class _StaysWhole(Exception):
-    pass
+def _add_groups(found: Found, wiring: Wiring, ports: list[Port], shared: bool) -> None:
+    if not all(wiring.has_data(port) for port in ports if _is_read(wiring, port)):
+        raise StaysWhole(NO_DATA)
+    labels = _connected(wiring, ports)
+    kinds = _kinds(labels)
+    alike = {kind: _units(labels, kinds == kind) for kind in dict.fromkeys(kinds.tolist())}
+    groups = {kind: _group(wiring, own) for kind, own in alike.items() if _can_go(wiring, own)}
+    if not groups:
+        raise StaysWhole(_LINKED)
+    if not shared and not all(map(_is_plain, groups.values())):
+        raise StaysWhole(_NOT_PLAIN)
+    split = _split(wiring, {port: set(kinds[own].tolist()) for port, own in labels.items()})
+    for kind, group in groups.items():
+        reason = split.get(kind) or _why_not_plain_weights(wiring, alike[kind])
+        if reason is None:
+            found.groups.append(group)
+        else:
+            found.whole[group.name] = reason
 
 
-class _Graph:
-    """Autograd's record of the first batch. It leaves its hooks on `model`.
-
-    Attributes:
-        inputs: for each layer, what it was called with.
-        unfollowed: the layers that were called with autograd turned off.
-        sources: for each layer, and for the model's output, the modules whose leaves it reaches.
-    """
-
-    def __init__(self, model: nn.Module, runner: Runner) -> None:
-        self.modules: dict[str, Any] = hookable_modules(model)
-        self.holders = Counter(id(t) for m in model.modules() for t in own_tensors(m).values())
-        self.leaves: dict[str, Tensor] = {}
-        self.unfollowed: list[str] = []
-        self.inputs: dict[str, list[Tensor]] = defaultdict(list)
-        for name, module in self.modules.items():
-            if is_cuttable(module) or is_rider(module):
-                module.register_forward_hook(partial(self._stand_in, name))
-        layers = [name for name, module in self.modules.items() if is_cuttable(module)]
-        outputs = runner.outputs(model, 0, layers, self._note)
-        ends = {**self.inputs, _OUTPUT: list(outputs.floats.values())}
-        self.sources = {name: self._leaves_behind(tensors) for name, tensors in ends.items()}
-
-    def reached(self, name: str, is_marked: Tensor) -> dict[str, Tensor]:
-        """For each source of a layer, which of its channels feed the marked inputs.
-
-        The mark is a gradient of NaN, which neither a zero weight nor an underflow can hide.
-        """
-        inputs = [x for x in self.inputs[name] if x.requires_grad]
-        marks = _along(
-            is_marked.float().masked_fill(is_marked, torch.nan), self.modules[name], inputs[0]
-        )
-        leaves = [self.leaves[source] for source in self.sources[name]]
-        marked = [marks.expand_as(x).contiguous() for x in inputs]
-        try:
-            gradients = torch.autograd.grad(inputs, leaves, marked, retain_graph=True)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError as error:
-            raise _StaysWhole(f"autograd raised {summary_of(error)}") from error
-        return {source: g.isnan().cpu() for source, g in zip(self.sources[name], gradients)}
-
-    def _note(self, name: str, inputs: Tensor) -> None:
-        self.inputs[name].append(inputs)
-        if not torch.is_grad_enabled():
-            self.unfollowed.append(name)
-
-    def _stand_in(self, name: str, module: nn.Module, args: Any, output: Any) -> Any:
-        if not isinstance(output, Tensor) or output.ndim <= channel_dim(module):
-            return output  # a subclass that does something else, such as a router
-        if name not in self.leaves:
-            width = output.shape[channel_dim(module)]
-            self.leaves[name] = torch.zeros(width, device=output.device).requires_grad_()
-        values = output.detach().nan_to_num().sigmoid().clamp(*_LIVE_RANGE)
-        stand_in = values + _along(self.leaves[name], module, output)
-        if is_cuttable(module):
-            return stand_in
-        # A rider lets the gradient through. Some norms end in a ReLU, which would stop it.
-        through = args[0].to(output.dtype) if is_channel_norm(module) and args else output
-        return stand_in + 0 * through
-
-    def _leaves_behind(self, tensors: Iterable[Tensor]) -> list[str]:
-        waiting: list[Any] = [tensor.grad_fn for tensor in tensors]
-        seen = {None}
-        while waiting:
-            node = waiting.pop()
-            if node not in seen:
-                seen.add(node)
-                waiting += [earlier for earlier, _ in node.next_functions]
-        ends = {id(getattr(node, "variable", None)) for node in seen}
-        return [name for name, leaf in self.leaves.items() if id(leaf) in ends]
+def _connected(wiring: Wiring, ports: list[Port]) -> Labels:
+    """The same number for channels that must go together, rising with their first channel."""
+    widths = [wiring.widths[port] for port in ports]
+    channels = dict(zip(ports, indices(sum(widths)).split(widths)))
+    pairs = []
+    for port in ports:
+        for other, partners in _links(wiring, port):
+            is_linked = partners >= 0
+            pairs.append([channels[other][is_linked], channels[port][partners[is_linked]]])
+    first, second = (torch.cat(side).numpy() for side in zip(*pairs))
+    graph = coo_array((np.ones(len(first), bool), (first, second)), (sum(widths), sum(widths)))
+    labels = connected_components(graph, directed=False)[1]
+    return dict(zip(ports, torch.from_numpy(labels).long().split(widths)))
 
 
-def _along(vector: Tensor, module: nn.Module, tensor: Tensor) -> Tensor:
-    """`vector`, made to broadcast along the channels of the module's input or output."""
-    later_dims = tensor.ndim - 1 - channel_dim(module) % tensor.ndim
-    return vector.to(tensor.device, tensor.dtype).view(-1, *[1] * later_dims)
+def _links(wiring: Wiring, port: Port) -> Iterator[tuple[Port, Tensor]]:
+    """As `Wiring.links`, and through a rider, whose groups of channels go together."""
+    if wiring.sources.get(port):
+        links = list(wiring.links(port))
+        if _is_read(wiring, port) and wiring.widths[port] > 1 and not links[-1][1].any():
+            raise StaysWhole(_LINKED)  # at once, as a transformer's stream has many readers
+        yield from links
+    for outputs in _rider_outputs(wiring, port):
+        rider, width = wiring.modules[port.module], wiring.widths[port]
+        count = getattr(rider, "groups", getattr(rider, "num_groups", width))
+        for side in (port, outputs):
+            channels = indices(wiring.widths[side])
+            yield side, channels * count // len(channels) * (width // count)
 
 
-def _block(graph: _Graph, name: str) -> LayerBlock:
-    if not any(x.numel() for x in graph.inputs[name]):
-        raise _StaysWhole(NO_DATA)
-    layer = graph.modules[name]
-    width = layer.weight.shape[input_dim(layer)]
-    size = _unit_size(graph, name, width)
-    count = width // size
-    units = indices(width) // size
-    slices = [Slices(name, "weight", input_dim(layer), units)]
-    for source, owners in _owners(graph, name, units).items():
-        if (owners.bincount(minlength=count) * count != len(owners)).any():
-            raise _StaysWhole(f"its units do not share the channels of {source} evenly")
-        module = graph.modules[source]
-        for key, tensor in own_tensors(module).items():
-            dim = 1 - input_dim(module) if is_cuttable(module) and key == "weight" else 0
-            if tensor.ndim and tensor.shape[dim] == len(owners):
-                slices.append(Slices(source, key, dim, owners))
-    for member in [name, *graph.sources[name]]:
-        _require_plain_weights(graph, member)
-    return LayerBlock(name, count, size, slices)
+def _kinds(labels: Labels) -> Tensor:
+    """For each unit a number, which is the same for those with as many channels in each port."""
+    total = 1 + max(int(each.max()) for each in labels.values())
+    counts = torch.stack([each.bincount(minlength=total) for each in labels.values()], 1)
+    return counts.unique(dim=0, return_inverse=True)[1]
 
 
-def _unit_size(graph: _Graph, name: str, width: int) -> int:
-    """The shortest first run of the inputs that shares no source channel with the rest."""
-    for size in range(1, width):
-        if width % size == 0:
-            is_first = indices(width) < size
-            first, rest = graph.reached(name, is_first), graph.reached(name, ~is_first)
-            if not any((first[source] & rest[source]).any() for source in first):
-                return size
-    raise _StaysWhole("all its inputs are linked, as by a layer norm or a single key-value head")
+def _units(labels: Labels, is_member: Tensor) -> Labels:
+    """Some of the units, numbered from 0, in the ports that have them."""
+    numbers = (is_member.cumsum(0) - 1).where(is_member, OTHER)
+    return {port: numbers[each] for port, each in labels.items() if is_member[each].any()}
 
 
-def _owners(graph: _Graph, name: str, units: Tensor) -> dict[str, Tensor]:
-    """For each source, the unit that each channel feeds. Each probe finds one binary digit."""
-    owners = {each: 0 * indices(len(graph.leaves[each])) for each in graph.sources[name]}
-    for digit in range(int(units.max()).bit_length()):
-        has_digit = units // 2**digit % 2 == 1
-        for source, is_reached in graph.reached(name, has_digit).items():
-            owners[source] += is_reached * 2**digit
-    return owners
+def _can_go(wiring: Wiring, units: Labels) -> bool:
+    has_both_ends = all(_layers_among(wiring, list(units), side) for side in (True, False))
+    return has_both_ends and bool(next(iter(units.values())).max() > 0)
 
 
-def _require_plain_weights(graph: _Graph, name: str) -> None:
-    module = graph.modules[name]
-    weight = own_tensors(module).get("weight")
-    if is_cuttable(module) and (weight is None or not weight.is_floating_point()):
-        raise _StaysWhole(f"the weight of {name} is quantized, or computed from others")
-    if any(graph.holders[id(tensor)] > 1 for tensor in own_tensors(module).values()):
-        raise _StaysWhole(f"{name} shares its weights with another module")
+def _split(wiring: Wiring, kinds: dict[Port, set[int]]) -> dict[int, str]:
+    """A port that gets only some groups of its source picks them by places, which a cut shifts."""
+    return {
+        kind: f"{port.module} takes a slice of its channels, as by chunk or split"
+        for port in kinds
+        for source in wiring.sources.get(port, ())
+        if not kinds[source] <= kinds[port]
+        for kind in kinds[source]
+    }
+
+
+def _group(wiring: Wiring, units: Labels) -> Group:
+    readers = {port.module: own for port, own in units.items() if _is_read(wiring, port)}
+    filled = [name for name, own in readers.items() if (own != OTHER).all()]
+    name = [*filled, *readers][0]
+    places, count = (readers[name] != OTHER).nonzero()[:, 0], int(readers[name].max()) + 1
+    part = "" if filled else f"[{places[0]}:{places[-1] + 1}]"
+    slices = [each for port, own in units.items() for each in _slices(wiring, port, own)]
+    return Group(name + part, count, len(places) // count, readers, slices)
+
+
+def _slices(wiring: Wiring, port: Port, units: Tensor) -> Iterator[Slices]:
+    module = wiring.modules[port.module]
+    for key, tensor in own_tensors(module).items():
+        if is_cuttable(module) and key == "weight":
+            dim = input_dim(module) if port.is_input else 1 - input_dim(module)
+            yield Slices(port.module, key, dim, units)
+        elif not port.is_input and tensor.ndim and len(tensor) == len(units):
+            yield Slices(port.module, key, 0, units)
+
+
+def _is_plain(group: Group) -> bool:
+    fills_all = all(part.channels == len(part.units) for part in group.slices)
+    return fills_all and run_length(next(iter(group.readers)), [group]) == group.size
+
+
+def _why_not_plain_weights(wiring: Wiring, units: Labels) -> str | None:
+    for name, _ in units:
+        module = wiring.modules[name]
+        weight = own_tensors(module).get("weight")
+        if is_cuttable(module) and (weight is None or not weight.is_floating_point()):
+            return f"the weight of {name} is quantized, or computed from others"
+        if any(wiring.holders[id(tensor)] > 1 for tensor in own_tensors(module).values()):
+            return f"{name} shares its weights with another module"
+    return None
+
+
+def _rider_outputs(wiring: Wiring, port: Port) -> list[Port]:
+    """For a rider's inputs, its outputs, and otherwise nothing."""
+    outputs = Port(port.module, False)
+    leads_on = port.is_input and is_rider(wiring.modules[port.module]) and outputs in wiring.widths
+    return [outputs] if leads_on else []
+
+
+def _is_read(wiring: Wiring, port: Port) -> bool:
+    return port.is_input and is_cuttable(wiring.modules[port.module])
+
+
+def _layers_among(wiring: Wiring, ports: list[Port], is_input: bool) -> list[str]:
+    names = (port.module for port in ports if port.is_input == is_input)
+    return [name for name in names if is_cuttable(wiring.modules[name])]

@@ -1,4 +1,4 @@
-"""Equal widths for blocks that are alike, and the fields of a Hugging Face config that set them."""
+"""Equal widths for groups that are alike, and the fields of a Hugging Face config that set them."""
 
 import copy
 import functools
@@ -11,8 +11,8 @@ from torch import nn
 
 from .configs import is_config
 from .cutting import cut
+from .groups import Group
 from .layers import indices
-from .tracing import LayerBlock
 
 _UNSET_WIDTHS = ("n_inner",)  # GPT-2's is None for four times its hidden size
 _NO_FIELD = "uniform=True, and no field of the config sets just its width"
@@ -29,28 +29,28 @@ class Field(NamedTuple):
 
 
 class Alike(NamedTuple):
-    """The names of blocks that keep one width, and the field that states it, if there is one."""
+    """The names of groups that keep one width, and the field that states it, if there is one."""
 
     names: list[str]
     field: Field | None = None
 
 
-def group_alike(model: nn.Module, blocks: list[LayerBlock]) -> tuple[list[Alike], dict[str, str]]:
-    """The groups, and why each block that is in none must stay whole."""
-    groups: list[Alike] = []
+def sort_alike(model: nn.Module, groups: list[Group]) -> tuple[list[Alike], dict[str, str]]:
+    """The sets of them, and why each group that is in none must stay whole."""
+    found: list[Alike] = []
     whole: dict[str, str] = {}
     for host in _hosts(model):
-        inside = [block for block in blocks if not host or block.name.startswith(f"{host}.")]
-        groups += _set_by_fields(model, host, inside)
-        whole |= {block.name: _NO_FIELD for block in inside}
+        inside = [group for group in groups if not host or group.name.startswith(f"{host}.")]
+        found += _set_by_fields(model, host, inside)
+        whole |= {group.name: _NO_FIELD for group in inside}
 
     by_shape = defaultdict(list)
-    for block in blocks:
-        if block.name not in whole:
-            by_shape[block.units, block.size].append(block.name)
-    groups += map(Alike, by_shape.values())
-    grouped = {name for group in groups for name in group.names}
-    return groups, {name: reason for name, reason in whole.items() if name not in grouped}
+    for group in groups:
+        if group.name not in whole:
+            by_shape[group.units, group.size].append(group.name)
+    found += map(Alike, by_shape.values())
+    placed = {name for alike in found for name in alike.names}
+    return found, {name: reason for name, reason in whole.items() if name not in placed}
 
 
 def _hosts(module: nn.Module, name: str = "") -> Iterator[str]:
@@ -62,20 +62,24 @@ def _hosts(module: nn.Module, name: str = "") -> Iterator[str]:
             yield from _hosts(child, f"{name}.{own_name}".lstrip("."))
 
 
-def _set_by_fields(model: nn.Module, host: str, blocks: list[LayerBlock]) -> Iterator[Alike]:
-    """A field serves if setting it to 1 builds the very shapes that cutting some blocks gives."""
+def _set_by_fields(model: nn.Module, host: str, groups: list[Group]) -> Iterator[Alike]:
+    """A field serves if setting it to 1 builds the very shapes that cutting some groups gives."""
     module: Any = model.get_submodule(host)
-    neurons = [block for block in blocks if block.size == 1]
+    neurons = [group for group in groups if group.size == 1]
     built, full = _built_shapes(module, module.config), _shapes(module)
-    for path in _paths(module.config, {block.units for block in neurons}):
+    for path in _paths(module.config, {group.units for group in neurons}):
         field, config = Field(host, path), copy.deepcopy(module.config)
         field.set(config, 1)
         changes = _built_shapes(module, config).items() - built.items()
         changed = {f"{host}.{key}".lstrip(".") for key, _ in changes}
-        members = [block for block in neurons if f"{block.name}.weight" in changed]
-        small = cut(model, members, {block.name: indices(1) for block in members})
+        members = [group for group in neurons if _weights_of(group) <= changed]
+        small = cut(model, members, {group.name: indices(1) for group in members})
         if members and _shapes(small.get_submodule(host)).items() - full.items() == changes:
-            yield Alike([block.name for block in members], field)
+            yield Alike([group.name for group in members], field)
+
+
+def _weights_of(group: Group) -> set[str]:
+    return {part.key for part in group.slices if part.tensor == "weight"}
 
 
 def _paths(config: Any, widths: set[int]) -> Iterator[tuple[str, ...]]:

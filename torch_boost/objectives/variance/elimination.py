@@ -1,19 +1,21 @@
-"""Backward elimination: from all the columns, drop the group that loses least, again and again.
+"""Backward elimination: from all the columns, drop the groups that lose least, again and again.
 
-Updating the whole inverse for each group would be bound by memory's speed. So a round lists the
-cheapest groups, drops half of them one by one among themselves, and then updates the rest at once.
+Dropping them one by one would be bound by memory's speed, so a round drops an eighth, by matrix
+products. It lists twice as many, and prices each once more as if those before it had gone. So of
+two that stand in for each other, one stays.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..._support.arrays import Array
+from ..._support.arrays import Array, to_numpy
 from ..._support.messages import tick
-from .regression import Regression
 
-_ROUND_SHARE = 16  # a round drops one in this many of the groups that are left
-_MOST_PER_ROUND = 32
+_ROUND_SHARE = 8  # a round drops one in this many of the groups that are left
 
 
 class Elimination(NamedTuple):
@@ -23,58 +25,71 @@ class Elimination(NamedTuple):
     losses: Array
 
 
-class _Fit(NamedTuple):
-    """The least-squares fit on some groups, each of `size` columns in a row."""
+class Fit(NamedTuple):
+    """A least-squares fit on groups of `size` columns in a row, on the CPU.
 
-    groups: Array
+    Attributes:
+        inverse: of the columns' Gram matrix, which needs a ridge that is well above rounding.
+        weights: a column for each target. Only the first `counted` of them decide the order.
+    """
+
     size: int
-    inverse: Array  # of their Gram matrix
-    weights: Array
+    inverse: Tensor
+    weights: Tensor
+    counted: int
 
-    def losses(self) -> Array:
+    def eliminate(self, extra: Array | float = 0.0) -> tuple[Array, Tensor]:
+        """The order, and for each group in it what goes: (groups, size, targets).
+
+        The squares of that sum to what a target loses. `extra` is what each group loses elsewhere.
+        """
+        order, parts = zip(*self._rounds(np.broadcast_to(extra, len(self.inverse) // self.size)))
+        return np.concatenate(order), torch.cat(parts)
+
+    def _rounds(self, extra: Array) -> Iterator[tuple[Array, Tensor]]:
+        fit, left = self, np.arange(len(extra))
+        while len(left):
+            count = max(len(left) // _ROUND_SHARE, 1)
+            alone = fit._losses_alone() + extra[left]
+            listed = alone.argsort(kind="stable")[: 2 * count]
+            in_turn = fit._losses_in_turn(listed) + extra[left[listed]]
+            going = listed[np.maximum(alone[listed], in_turn).argsort(kind="stable")[:count]]
+            fit, parts = fit._without(going)
+            yield left[going], parts.view(count, self.size, -1)
+            left = np.delete(left, going)
+            tick()
+
+    def _losses_alone(self) -> Array:
         """For each group, the trace of weightsᵀ·inverse⁻¹·weights over its own columns."""
-        count, size = len(self.groups), self.size
-        if size == 1:
-            return np.einsum("ij,ij->i", self.weights, self.weights) / self.inverse.diagonal()
-        blocks = np.einsum("gagb->gab", self.inverse.reshape(count, size, count, size))
-        weights = self.weights.reshape(count, size, -1)
-        return np.einsum("gaa->g", np.linalg.solve(blocks, weights @ weights.swapaxes(1, 2)))
+        count, size = len(self.inverse) // self.size, self.size
+        blocks = self.inverse.view(count, size, count, size).diagonal(0, 0, 2).permute(2, 0, 1)
+        weights = self.weights[:, : self.counted].unflatten(0, (count, size))
+        if size == 1:  # many times quicker
+            return to_numpy(weights.norm(dim=2).square() / blocks[:, 0]).ravel()
+        return to_numpy(torch.linalg.solve(blocks, weights @ weights.mT).diagonal(0, 1, 2).sum(1))
 
-    def among(self, places: Array) -> "_Fit":
-        """What it takes to price these groups, while all the others stay in the fit."""
+    def _losses_in_turn(self, places: Array) -> Array:
+        """What each of these groups loses, once those before it have gone."""
         own = self._columns(places)
-        inverse = self.inverse.take(own, 0).take(own, 1)
-        return _Fit(self.groups[places], self.size, inverse, self.weights[own])
+        parts = _solved(self._factor(own), self.weights[own, : self.counted])
+        return to_numpy(parts.square().sum(1).view(len(places), -1).sum(1))
 
-    def without(self, places: Array) -> "_Fit":
-        others = np.delete(np.arange(len(self.groups)), places)
-        gone, rest = self._columns(places), self.among(others)
-        links = self.inverse[gone].take(self._columns(others), 1)
-        shares = (np.linalg.inv(self.inverse[np.ix_(gone, gone)]) @ links).T
-        rest.inverse[:] -= np.dot(shares, links)
-        rest.weights[:] -= np.dot(shares, self.weights[gone])
-        return rest
+    def _without(self, places: Array) -> tuple["Fit", Tensor]:
+        gone = self._columns(places)
+        rest = self._columns(np.delete(np.arange(len(self.inverse) // self.size), places))
+        factor = self._factor(gone)
+        links = _solved(factor, self.inverse[gone[:, None], rest])
+        parts = _solved(factor, self.weights[gone]).contiguous()
+        inverse = self.inverse[rest[:, None], rest].addmm_(links.T, links, alpha=-1)
+        weights = self.weights[rest].addmm_(links.T, parts, alpha=-1)
+        return self._replace(inverse=inverse, weights=weights), parts
 
-    def _columns(self, places: Array) -> Array:
-        return (places[:, None] * self.size + np.arange(self.size)).ravel()
+    def _factor(self, columns: Tensor) -> Tensor:
+        return torch.linalg.cholesky(self.inverse[columns[:, None], columns])
+
+    def _columns(self, places: Array) -> Tensor:
+        return torch.from_numpy((places[:, None] * self.size + np.arange(self.size)).ravel())
 
 
-def eliminate(regression: Regression, size: int) -> Elimination:
-    """It keeps an inverse, so the regression needs a ridge that is well above rounding."""
-    width = len(regression.units.scales)
-    gram = regression.gram_block(np.arange(width))
-    np.fill_diagonal(gram, 1 + regression.least_ridge)
-    inverse = np.linalg.inv(gram)
-    fit = _Fit(np.arange(width // size), size, inverse, inverse @ regression.covariances().T)
-    order, losses = [], []
-    while len(fit.groups):
-        count = min(max(len(fit.groups) // _ROUND_SHARE, 1), _MOST_PER_ROUND)
-        cheapest = fit.among(fit.losses().argsort(kind="stable")[: 2 * count])
-        for _ in range(count):
-            prices = cheapest.losses()
-            order.append(cheapest.groups[prices.argmin()])
-            losses.append(prices.min())
-            cheapest = cheapest.without(np.array([prices.argmin()]))
-        fit = fit.without(np.flatnonzero(np.isin(fit.groups, order[-count:])))
-        tick()
-    return Elimination(np.array(order), np.array(losses))
+def _solved(factor: Tensor, rows: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, rows, upper=False)

@@ -16,7 +16,7 @@ from ..data import CachingObjective
 from ..graphs import square
 from ..state import SubsetState
 from .columns import ColumnSubset
-from .elimination import Elimination, eliminate
+from .elimination import Elimination, Fit
 from .groups import GroupSubset
 from .reading import as_columns, dense, read_dense, read_matrix, read_sums, read_trace
 from .regression import FromGrams, FromRows, FromSparseRows, Regression, Units
@@ -126,8 +126,14 @@ class ExplainedVariance(CachingObjective):
         return constants.item() if self._has_vector_target() else constants
 
     def elimination(self, size: int) -> Elimination:
-        """Backward elimination of the runs of `size` columns, for `prune`. It needs a ridge."""
-        return eliminate(self._for_search(), size)
+        """Backward elimination of the runs of `size` columns. It needs a ridge."""
+        regression = self._for_search()
+        gram = regression.gram_block(np.arange(len(regression.units.scales)))
+        np.fill_diagonal(gram, 1 + regression.least_ridge)
+        inverse = torch.from_numpy(np.linalg.inv(gram))
+        weights = inverse @ torch.from_numpy(regression.covariances().T)
+        order, parts = Fit(size, inverse, weights, weights.shape[1]).eliminate()
+        return Elimination(order, to_numpy(parts.square().sum((1, 2))))
 
     def subset_state(self) -> SubsetState:
         if self.groups is None:
