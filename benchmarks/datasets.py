@@ -3,11 +3,13 @@
 import csv
 import gzip
 import re
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from scipy.sparse.csgraph import shortest_path
 
 
@@ -78,3 +80,15 @@ def wikitext(data: Path, part: str) -> str:
     text = gzip.decompress((data / f"wikitext-2/{part}.txt.gz").read_bytes()).decode()
     text = re.sub(r" @(.)@ ", r"\1", text.replace("<unk>", ""))
     return re.sub(r" +", " ", re.sub(r" +([,.;:!?')])", r"\1", text))
+
+
+def photographs(data: Path, pixels: int) -> torch.Tensor:
+    """One of each ImageNet class, in the classes' order, normalized as its models expect."""
+    from PIL import Image
+
+    with zipfile.ZipFile(data / "imagenet-sample/images.zip") as archive:
+        names = sorted(name for name in archive.namelist() if name.endswith(".jpg"))
+        opened = (Image.open(archive.open(name)).convert("RGB") for name in names)
+        arrays = np.stack([image.resize((pixels, pixels)) for image in opened])
+    mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+    return ((torch.tensor(arrays) / 255 - mean) / deviation).permute(0, 3, 1, 2).contiguous()

@@ -1,6 +1,8 @@
-"""Other ways to a model of the same cost. They choose by themselves, and borrow our cut."""
+"""Other ways to a model of the same cost."""
 
 import copy
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,32 @@ import torch_pruning as tp
 from torch import Tensor, nn
 
 import torch_boost as tb
-from torch_boost.pruning import checking, choosing, copies, cutting, refitting
-from torch_boost.pruning.costs import Costs
+from torch_boost.pruning import checking, copies, cutting, pipeline
+from torch_boost.pruning.choosing import Ranking
 from torch_boost.pruning.counting import count_multiplications
-from torch_boost.pruning.judging import Judge
-from torch_boost.pruning.layers import matrix_of
-from torch_boost.pruning.padding import Padding
+from torch_boost.pruning.layers import channel_dim, matrix_of
+from torch_boost.pruning.planning import Plan, PruneOptions
 from torch_boost.pruning.running import Runner
 
 GATE_STEPS = 200
-Scores = dict[str, Tensor]  # by block, one for each unit
+TORCH_PRUNING_STEPS = 100
+Scores = Mapping[str, Tensor]  # by group, one for each unit
+
+
+class EvenPlan(Plan):
+    """Every group keeps about the same share: by `scores`, or else in our order."""
+
+    scores: Scores | None = None
+
+    def kept(self, rankings: Mapping[str, Ranking]) -> dict[str, Tensor]:
+        scores = self.scores or {name: -own.units.argsort() for name, own in rankings.items()}
+        ranks = [(own.argsort().argsort() + 0.5) / len(own) for own in scores.values()]
+        owners, widths = np.repeat(np.arange(len(ranks)), self.costs.units), self.costs.units.copy()
+        for owner in owners[torch.cat(ranks).argsort(stable=True)]:
+            if self.costs.of(widths) > self.budget and widths[owner] > 1:
+                widths[owner] -= 1
+        best = (own.topk(width).indices.sort().values for own, width in zip(ranks, widths))
+        return dict(zip(scores, best))
 
 
 class Rivals:
@@ -26,51 +44,28 @@ class Rivals:
 
     def __init__(self, job: Any, batches: list[Any], keep: float) -> None:
         self.job, self.batches, self.keep = job, batches, keep
-        self.full, self.runner = copies.working_copy(job.model), Runner(job.model, batches, None)
-        self.blocks = checking.find_blocks(self.full, self.runner, job.rival_layers).blocks
-        self.costs = Costs(count_multiplications(self.full, self.runner), self.blocks)
-        self.padding = Padding(self.full, self.runner, [block.name for block in self.blocks])
-        self.sums = choosing.sum_inputs(self.full, self.padding, self.blocks)
+        self.full, self.runner = copies.in_eval_mode(job.model), Runner(job.model, batches, None)
+        self.count = count_multiplications(copies.light_copy(self.full), self.runner)
 
-    def even_share(self) -> nn.Module:
-        """Our order of the units, and our refit."""
-        scores = {}
-        for block in self.blocks:
-            layer = self.full.get_submodule(block.name)
-            ranking = choosing.rank_units(layer, block, self.sums[block.name].gram(layer))
-            scores[block.name] = -ranking.units.argsort()
-        return self._refitted(self._best(_within_layers(scores)))
-
-    def wanda(self, refit: bool) -> nn.Module:
-        """Sun et al.'s |weight|·‖input‖, summed over each unit."""
-        scores = {}
-        for block in self.blocks:
-            layer = self.full.get_submodule(block.name)
-            lengths = self.sums[block.name].gram(layer).xx.diagonal().sqrt()
-            by_column = matrix_of(layer).abs().sum(1) * lengths
-            scores[block.name] = by_column.view(block.units, -1).sum(1)
-        kept = self._best(_within_layers(scores))
-        return self._refitted(kept) if refit else self._best_of([self._cut(self.full, kept)])
+    @torch.no_grad()
+    def even_shares(self) -> list[nn.Module]:
+        """In our order and in Wanda's. Both borrow our groups, refit and cut."""
+        found = checking.find_groups(self.full, self.runner, self.job.rival_layers, shared=False)
+        options = PruneOptions(self.keep, "multiplications", 1, False)
+        try:
+            plans: list[Any] = [EvenPlan(self.full, self.count, found, options) for _ in range(2)]
+        except ValueError:  # it takes shared channels to get so far
+            return []
+        plans[1].scores = self._wanda(found.groups)
+        choices = pipeline.Chooser(self.full, self.runner, plans, self.count).choices(plans)
+        return [cutting.cut(self.full, found.groups, each.kept, each.fitted) for each in choices]
 
     def torch_pruning(self) -> nn.Module:
-        """Its magnitudes or its Taylor scores, over all layers or within each."""
+        """With its own groups, at the best of its usual settings."""
         model = copy.deepcopy(self.job.model)
         for batch in self.batches:
             self.job.probe(self.job.outputs(model, batch)).backward()
-        graph = tp.DependencyGraph().build_dependency(
-            model, self.batches[0], forward_fn=self.job.outputs
-        )
-        candidates = []
-        for importance in (tp.importance.MagnitudeImportance(), tp.importance.TaylorImportance()):
-            scores = {}
-            for block in self.blocks:
-                layer = model.get_submodule(block.name)
-                prune = graph.get_pruner_of_module(layer).prune_in_channels
-                group = graph.get_pruning_group(layer, prune, list(range(layer.weight.shape[1])))
-                scores[block.name] = importance(group).view(block.units, -1).mean(1)
-            for ranked in (scores, _within_layers(scores)):
-                candidates.append(self._cut(self.full, self._best(ranked)))
-        return self._best_of(candidates)
+        return self._best_of(list(self._by_torch_pruning(model)))
 
     def gates(self, blocks_keep: float) -> tb.LayerGates:
         model = copy.deepcopy(self.job.model).requires_grad_(False)
@@ -82,24 +77,55 @@ class Rivals:
     def cut_gates(self, gates: tb.LayerGates) -> nn.Module:
         return self._best_of([gates.cut(self.batches[0])])
 
-    def _best(self, scores: Scores) -> dict[str, Tensor]:
-        """The units with the highest scores that fit, and at least one in each block."""
-        owners = np.repeat(np.arange(len(self.blocks)), self.costs.units)
-        widths = self.costs.units.copy()
-        for owner in owners[torch.cat(list(scores.values())).argsort(stable=True)]:
-            if self.costs.of(widths) > self.keep * self.costs.full and widths[owner] > 1:
-                widths[owner] -= 1
-        return {
-            name: s.topk(k).indices.sort().values for (name, s), k in zip(scores.items(), widths)
-        }
+    def _wanda(self, groups: list[Any]) -> Scores:
+        """Sun et al.'s |weight|·‖input‖, summed over each unit."""
+        squares: dict[str, Any] = dict.fromkeys((group.name for group in groups), 0)
 
-    def _refitted(self, kept: dict[str, Tensor]) -> nn.Module:
-        judge = Judge(self.full, self.padding)
-        masked = refitting.refit(self.full, self.padding, self.blocks, kept, dict(self.sums), judge)
-        return self._cut(masked, kept)
+        def add(name: str, inputs: Tensor) -> None:
+            by_channel = inputs.movedim(channel_dim(self.full.get_submodule(name)), 0)
+            squares[name] += by_channel.flatten(1).square().sum(1)
 
-    def _cut(self, model: nn.Module, kept: dict[str, Tensor]) -> nn.Module:
-        return cutting.cut(model, self.blocks, kept)
+        for number in self.runner.fitting:
+            self.runner.outputs(self.full, number, squares, add)
+        scores = {}
+        for name, units, *_ in groups:
+            sizes = matrix_of(self.full.get_submodule(name)).abs().reshape(len(squares[name]), -1)
+            scores[name] = (sizes.sum(1) * squares[name].sqrt()).view(units, -1).sum(1)
+        return scores
+
+    def _by_torch_pruning(self, with_gradients: nn.Module) -> Iterator[nn.Module]:
+        """Magnitudes or Taylor scores, over all layers or in each, with the stream or without."""
+        importances = tp.importance.GroupMagnitudeImportance(), tp.importance.TaylorImportance()
+        for importance, is_global, left in itertools.product(
+            importances, (False, True), self.job.torch_pruning_leaves
+        ):
+            model = copy.deepcopy(with_gradients)
+            for new, old in zip(model.parameters(), with_gradients.parameters()):
+                new.grad = torch.zeros_like(old) if old.grad is None else old.grad.clone()
+            pruner = tp.pruner.MetaPruner(
+                model,
+                self.batches[0],
+                importance,
+                global_pruning=is_global,
+                pruning_ratio=0.99,
+                max_pruning_ratio=0.9,
+                iterative_steps=TORCH_PRUNING_STEPS,
+                ignored_layers=[m for name, m in model.named_modules() if name.endswith(left)],
+                forward_fn=self.job.outputs,
+                **self.job.torch_pruning_options(model),
+            )
+            if self._reaches_the_budget(pruner):
+                model.zero_grad()
+                yield model
+
+    def _reaches_the_budget(self, pruner: Any) -> bool:
+        for _ in range(TORCH_PRUNING_STEPS):
+            pruner.step()
+            with torch.no_grad():
+                cost = count_multiplications(pruner.model, self.runner).total
+            if cost <= self.keep * self.count.total:
+                return True
+        return False
 
     def _best_of(self, models: list[nn.Module]) -> nn.Module:
         """By the test data. Each is also tried with its batch norms' statistics taken afresh."""
@@ -108,11 +134,6 @@ class Rivals:
                 torch.optim.swa_utils.update_bn(self.batches, model)
                 models.append(model.eval())
         return models[0] if len(models) == 1 else min(models, key=self.job.badness)
-
-
-def _within_layers(scores: Scores) -> Scores:
-    """Ranks, by which every block keeps about the same share."""
-    return {name: (own.argsort().argsort() + 0.5) / len(own) for name, own in scores.items()}
 
 
 @torch.no_grad()
