@@ -30,7 +30,7 @@ from torch_boost.pruning.counting import Count, count_multiplications
 from torch_boost.pruning.least_squares import Sums
 from torch_boost.pruning.progress import Schedule
 from torch_boost.pruning.running import Runner
-from torch_boost.pruning.stages import Chain, Stage
+from torch_boost.pruning.stages import Chain, ModelStage
 
 JOBS = ResNet, ResNet18, EfficientNet, MiniLM, DistilBERT, SmolLM2
 
@@ -190,10 +190,10 @@ def seven_billion(_: Path) -> None:
         model = LlamaForCausalLM(LlamaConfig()).bfloat16()
     config, tokens, size = model.config, 2048, 2 * model.num_parameters()
     stages = [
-        Stage([f"{name}.self_attn.o_proj", f"{name}.mlp.down_proj"], name, 2 * tokens * 4096)
+        ModelStage([f"{name}.self_attn.o_proj", f"{name}.mlp.down_proj"], name, 2 * tokens * 4096)
         for name in (f"model.layers.{place}" for place in range(config.num_hidden_layers))
     ]
-    chain = Chain([*stages, Stage([], None, 4 * tokens * config.vocab_size)], set())
+    chain = Chain([*stages, ModelStage([], None, 4 * tokens * config.vocab_size)], set())
     runner: Any = SimpleNamespace(fitting=range(112), held_out=range(16))
     needs = memory.memory_needs(model, chain, runner, 1)
     parts = {k: tokens * p.numel() for k, p in model.named_parameters() if "embed" not in k}

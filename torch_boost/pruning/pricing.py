@@ -11,7 +11,7 @@ from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from .._support.arrays import Array, to_numpy
-from ..objectives.variance.elimination import Fit
+from ..objectives.variance.elimination import InverseFit
 from .judging import random_signs
 from .least_squares import Gram
 from .weighing import SKETCH, Sensitivity
@@ -43,7 +43,7 @@ def with_reader(
     carried = [felt, torch.linalg.solve_triangular(factor.T, residuals, upper=True)]
     inverse = torch.cholesky_inverse(factor).mT.contiguous()  # torch's is by columns
     del factor
-    fit = Fit(size, inverse, torch.cat([weighted, *carried], 1), weighted.shape[1])
+    fit = InverseFit(size, inverse, torch.cat([weighted, *carried], 1), weighted.shape[1])
     order, parts = fit.eliminate(prices / max(worth, _TINY))
 
     _, felt, residuals = parts.flatten(0, 1).split([fit.counted, SKETCH, SKETCH], 1)

@@ -7,7 +7,7 @@ from .counting import Count
 from .layers import matrix_of
 from .running import Runner
 from .sampling import most_rows
-from .stages import Chain, Stage
+from .stages import Chain, ModelStage
 
 # In passes over one batch.
 _FINDING, _CHECKING, _WEIGHING = 16, 2, 4
@@ -49,22 +49,22 @@ class Schedule:
         """One of the two checks of a size, before its refit and after."""
         return (_CHECKING + len(self._runner.held_out)) * self._batch
 
-    def passing(self, stage: Stage) -> float:
+    def passing(self, stage: ModelStage) -> float:
         """A stage is taken to cost in line with its readers."""
         share = sum(self._products[name] for name in stage.readers) / self._all_products
         return share * self._batch * len(self._runner.fitting)
 
-    def summing(self, stage: Stage) -> float:
+    def summing(self, stage: ModelStage) -> float:
         return self.passing(stage) + sum(map(self._gram, stage.readers))
 
-    def fitting(self, stage: Stage, sizes: int) -> float:
+    def fitting(self, stage: ModelStage, sizes: int) -> float:
         return (1 + sizes) * self.summing(stage)
 
     def eliminating(self, name: str) -> float:
         columns, outputs = self._shapes[name]
         return columns**2 * (columns + outputs)
 
-    def solving(self, stage: Stage) -> float:
+    def solving(self, stage: ModelStage) -> float:
         return sum(map(self.eliminating, stage.readers)) / 4
 
     def _gram(self, name: str) -> float:

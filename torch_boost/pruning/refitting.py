@@ -24,7 +24,7 @@ from .progress import Schedule
 from .replay import Pause, Replay, stop
 from .running import Runner
 from .sampling import sampled_rows
-from .stages import Chain, Stage
+from .stages import Chain, ModelStage
 
 _ROWS_FOR_HALF = 8  # for each column; with so many, a reader makes up for half of earlier losses
 _MOST_ROUNDS = 7  # a stage has one for each of its readers, up to this many
@@ -70,7 +70,7 @@ class _Teacher:
         self.replay, self.runner = replay, runner
         self.pauses = [Pause(number) for number in runner.fitting]
 
-    def rows(self, stage: Stage, place: int, moves_on: bool) -> Rows:
+    def rows(self, stage: ModelStage, place: int, moves_on: bool) -> Rows:
         pause, rows = self.pauses[place], Rows({name: [] for name in stage.readers})
 
         def note(name: str, inputs: Tensor, real: Real) -> None:
@@ -93,12 +93,12 @@ class _Pupil:
         self._pauses = list(teacher.pauses)
         self._fits: dict[str, _Fit] = {}
 
-    def begin(self, stage: Stage) -> None:
+    def begin(self, stage: ModelStage) -> None:
         names = [name for name in stage.readers if name in self._inputs]
         model = self._replay.model
         self._fits = {name: _Fit(model.get_submodule(name), self._inputs[name]) for name in names}
 
-    def learn(self, stage: Stage, place: int, taught: Rows) -> None:
+    def learn(self, stage: ModelStage, place: int, taught: Rows) -> None:
         pause, waiting = self._pauses[place], {name: list(taught[name]) for name in self._fits}
 
         def add(name: str, inputs: Tensor, real: Real) -> None:
@@ -119,12 +119,14 @@ class _Pupil:
         if is_final:
             self._fits = {}
 
-    def go_past(self, stage: Stage) -> None:
+    def go_past(self, stage: ModelStage) -> None:
         for place, pause in enumerate(self._pauses):
             self._pauses[place] = self._replay.run(stage, pause)
 
 
-def _fit_stage(stage: Stage, teacher: _Teacher, pupils: list[_Pupil], schedule: Schedule) -> None:
+def _fit_stage(
+    stage: ModelStage, teacher: _Teacher, pupils: list[_Pupil], schedule: Schedule
+) -> None:
     """With fewer batches than rounds, they are used again."""
     rounds, count = min(len(stage.readers), _MOST_ROUNDS), len(teacher.pauses)
     parts = min(rounds, count)
@@ -141,7 +143,7 @@ def _fit_stage(stage: Stage, teacher: _Teacher, pupils: list[_Pupil], schedule: 
             pupil.solve(max((turn + 1) / parts, 1), is_final=turn == rounds - 1)
 
 
-def _release(model: nn.Module, stage: Stage) -> None:
+def _release(model: nn.Module, stage: ModelStage) -> None:
     """No later stage runs these weights, and the new ones need their memory."""
     for layer in map(model.get_submodule, stage.readers):
         replace(layer, "weight", blank_like(layer.get_parameter("weight")))

@@ -17,7 +17,7 @@ from .copies import light_copy
 from .masks import MaskWatcher
 from .outputs import outputs_are_close
 from .padding import PaddedHook, PaddedOutputs, Padding
-from .stages import Chain, Stage
+from .stages import Chain, ModelStage
 
 
 class Pause(NamedTuple):
@@ -71,7 +71,7 @@ class Replay:
 
     def run(
         self,
-        stage: Stage,
+        stage: ModelStage,
         pause: Pause,
         names: Iterable[str] = (),
         hook: PaddedHook = lambda name, inputs, real: None,

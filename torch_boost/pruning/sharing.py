@@ -42,8 +42,9 @@ def share_budget(families: list[Family], errors: list[Array], costs: Costs, budg
     for its cost then comes back, while it fits.
     """
     ladders = _Ladders(families, errors, costs)
-    while (needed := costs.of(ladders.widths) - budget) > 0:
+    while costs.of(ladders.widths) > budget:
         losses, savings = ladders.steps(_DOWN)
+        needed = costs.of(ladders.widths) - budget
         ladders.move(int(np.nanargmin(losses / savings.clip(max=needed))), _DOWN)
 
     may_grow = np.ones(len(families), bool)

@@ -22,7 +22,7 @@ from .running import Runner, hookable_modules
 _LEAST_ROOM = 2**28  # bytes, for what a stage returns on all batches; or the model's size, if more
 
 
-class Stage(NamedTuple):
+class ModelStage(NamedTuple):
     """The readers that it calls, and the module that ends it, which the last stage has not.
 
     Attributes:
@@ -37,17 +37,17 @@ class Stage(NamedTuple):
 class Chain(NamedTuple):
     """`skipped` has the modules that need not run again, once their stage is over."""
 
-    stages: list[Stage]
+    stages: list[ModelStage]
     skipped: set[str]
 
-    def until_last_reader(self) -> list[Stage]:
+    def until_last_reader(self) -> list[ModelStage]:
         return self.stages if self.stages[-1].readers else self.stages[:-1]
 
     def readers(self) -> list[str]:
         return [name for stage in self.stages for name in stage.readers]
 
     def joined(self) -> "Chain":
-        return Chain([Stage(self.readers(), None, self.stages[-1].size)], set())
+        return Chain([ModelStage(self.readers(), None, self.stages[-1].size)], set())
 
 
 def find_chain(full: nn.Module, runner: Runner, readers: list[str]) -> Chain:
@@ -70,11 +70,11 @@ def find_chain(full: nn.Module, runner: Runner, readers: list[str]) -> Chain:
 
     stages, first = [], 0
     for gap, call in by_gap.items():
-        stages.append(Stage(in_order[first:gap], call.name, call.size))
+        stages.append(ModelStage(in_order[first:gap], call.name, call.size))
         first = gap
     size = sum(each.numel() * working_dtype(each).itemsize for each in outputs.floats.values())
     skipped = timeline.outermost_before({call.name for call in by_gap.values()})
-    return Chain([*stages, Stage(in_order[first:], None, size)], skipped)
+    return Chain([*stages, ModelStage(in_order[first:], None, size)], skipped)
 
 
 @dataclass(eq=False)

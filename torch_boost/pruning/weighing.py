@@ -20,7 +20,7 @@ from .layers import channel_dim, has_intercept, matrix_of, own_tensors
 from .padding import Padding
 from .progress import Schedule
 from .replay import Pause, Replay
-from .stages import Chain, Stage
+from .stages import Chain, ModelStage
 
 SKETCH = 64  # sums
 _NOISE = 0.25  # of the size of a layer's outputs, where no gradient reaches them
@@ -90,7 +90,7 @@ class _Sketches:
             shapes = outputs, (outputs, SKETCH), (columns + 1, SKETCH)
             self.found[name] = Sensitivity(*map(zeros, shapes))
 
-    def watching(self, stage: Stage) -> ExitStack:
+    def watching(self, stage: ModelStage) -> ExitStack:
         hooks = ExitStack()
         for name in stage.readers:
             register = self._layers[name].register_forward_hook
@@ -98,7 +98,7 @@ class _Sketches:
         return hooks
 
     def backward(
-        self, stage: Stage, pairs: list[tuple[Tensor, Tensor | None]], starts: list[Tensor]
+        self, stage: ModelStage, pairs: list[tuple[Tensor, Tensor | None]], starts: list[Tensor]
     ) -> list[Tensor | None]:
         """From outputs with their gradients, to the gradients of the stage's inputs."""
         weights = {

@@ -25,7 +25,7 @@ class Elimination(NamedTuple):
     losses: Array
 
 
-class Fit(NamedTuple):
+class InverseFit(NamedTuple):
     """A least-squares fit on groups of `size` columns in a row, on the CPU.
 
     Attributes:
@@ -74,7 +74,7 @@ class Fit(NamedTuple):
         parts = _solved(self._factor(own), self.weights[own, : self.counted])
         return to_numpy(parts.square().sum(1).view(len(places), -1).sum(1))
 
-    def _without(self, places: Array) -> tuple["Fit", Tensor]:
+    def _without(self, places: Array) -> tuple["InverseFit", Tensor]:
         gone = self._columns(places)
         rest = self._columns(np.delete(np.arange(len(self.inverse) // self.size), places))
         factor = self._factor(gone)

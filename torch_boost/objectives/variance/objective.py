@@ -16,7 +16,7 @@ from ..data import CachingObjective
 from ..graphs import square
 from ..state import SubsetState
 from .columns import ColumnSubset
-from .elimination import Elimination, Fit
+from .elimination import Elimination, InverseFit
 from .groups import GroupSubset
 from .reading import as_columns, dense, read_dense, read_matrix, read_sums, read_trace
 from .regression import FromGrams, FromRows, FromSparseRows, Regression, Units
@@ -132,7 +132,7 @@ class ExplainedVariance(CachingObjective):
         np.fill_diagonal(gram, 1 + regression.least_ridge)
         inverse = torch.from_numpy(np.linalg.inv(gram))
         weights = inverse @ torch.from_numpy(regression.covariances().T)
-        order, parts = Fit(size, inverse, weights, weights.shape[1]).eliminate()
+        order, parts = InverseFit(size, inverse, weights, weights.shape[1]).eliminate()
         return Elimination(order, to_numpy(parts.square().sum((1, 2))))
 
     def subset_state(self) -> SubsetState:
