@@ -142,9 +142,8 @@ class Judge:
 
 
 def random_signs(shape: Sequence[int], generator: torch.Generator) -> Tensor:
-    return (
-        torch.empty(shape, dtype=torch.int8, device="cpu").random_(2, generator=generator) * 2 - 1
-    )
+    bits = torch.empty(shape, dtype=torch.int8, device="cpu").random_(2, generator=generator)
+    return 2 * bits - 1
 
 
 def _spoiled(name: str, inputs: Tensor, real: Real) -> Tensor:

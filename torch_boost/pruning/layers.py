@@ -89,6 +89,11 @@ def named_tensors(model: nn.Module) -> dict[str, Tensor]:
     return dict([*model.named_parameters(), *model.named_buffers()])
 
 
+def size_of(model: nn.Module) -> int:
+    """The bytes of its parameters."""
+    return sum(param.nbytes for param in model.parameters())
+
+
 def matrix_of(layer: Any, weight: Tensor | None = None) -> Tensor:
     """Its weight, or a cut of that, as (columns) × (outputs). An input's columns lie together."""
     flat = (layer.weight if weight is None else weight).detach().flatten(1)

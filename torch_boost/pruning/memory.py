@@ -7,7 +7,7 @@ from torch import nn
 
 from .._support.arrays import working_dtype
 from .._support.memory import require_memory
-from .layers import matrix_of
+from .layers import matrix_of, size_of
 from .running import Runner
 from .stages import Chain
 
@@ -46,13 +46,13 @@ def require_room(model: nn.Module, runner: Runner, chain: Chain, keeps: list[flo
     _require(model, runner, Needs(0, _ELIMINATION_COPIES * _size_of_sums(layer)), advice)
     needs = memory_needs(model, chain, runner, len(keeps))
     # The results take the place of the copy, as far as they fit in it.
-    results = int(max(sum(keeps) - 1, 0) * _size_of(model))
+    results = int(max(sum(keeps) - 1, 0) * size_of(model))
     _require(model, runner, needs._replace(lasting=needs.lasting + results), _ADVICE)
 
 
 def _require(model: nn.Module, runner: Runner, needs: Needs, advice: str) -> None:
     if runner.device.type != "cuda":  # other devices mostly share the host's memory
-        require_memory(2 * _size_of(model) + sum(needs), "prune", advice)
+        require_memory(2 * size_of(model) + sum(needs), "prune", advice)
         return
     require_memory(needs.for_one_reader, "prune", advice)
     free = sum(map(_free_memory, {param.device for param in model.parameters() if param.is_cuda}))
@@ -66,10 +66,6 @@ def _require(model: nn.Module, runner: Runner, needs: Needs, advice: str) -> Non
 def _size_of_sums(layer: nn.Module) -> int:
     matrix = matrix_of(layer)
     return (len(matrix) ** 2 + matrix.numel()) * working_dtype(matrix).itemsize
-
-
-def _size_of(model: nn.Module) -> int:
-    return sum(param.nbytes for param in model.parameters())
 
 
 def _free_memory(device: torch.device) -> int:

@@ -71,7 +71,8 @@ class _Teacher:
         self.pauses = [Pause(number) for number in runner.fitting]
 
     def rows(self, stage: ModelStage, place: int, moves_on: bool) -> Rows:
-        pause, rows = self.pauses[place], Rows({name: [] for name in stage.readers})
+        pause = self.pauses[place]
+        rows: Rows = {name: [] for name in stage.readers}
 
         def note(name: str, inputs: Tensor, real: Real) -> None:
             layer = self.replay.model.get_submodule(name)
@@ -113,8 +114,11 @@ class _Pupil:
 
     def solve(self, repeats: float, is_final: bool) -> None:
         """Until the final round, the last reader's weights would change no other's rows."""
-        for name, fit in list(self._fits.items())[: None if is_final else -1]:
-            for key, tensor in fit.solve(repeats).items():
+        names = list(self._fits)
+        if not is_final:
+            names = names[:-1]
+        for name in names:
+            for key, tensor in self._fits[name].solve(repeats).items():
                 self.fitted[f"{name}.{key}"] = tensor
         if is_final:
             self._fits = {}

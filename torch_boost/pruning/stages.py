@@ -16,7 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .._support.arrays import working_dtype
 from .._support.torch_private import OperatorWatcher, tree_leaves
 from .copies import light_copy
-from .layers import is_cuttable
+from .layers import is_cuttable, size_of
 from .running import Runner, hookable_modules
 
 _LEAST_ROOM = 2**28  # bytes, for what a stage returns on all batches; or the model's size, if more
@@ -57,7 +57,7 @@ def find_chain(full: nn.Module, runner: Runner, readers: list[str]) -> Chain:
         outputs = runner.outputs(model, 0)
     timeline.use(list(outputs.floats.values()))
 
-    room = max(_LEAST_ROOM, sum(param.nbytes for param in full.parameters()))
+    room = max(_LEAST_ROOM, size_of(full))
     times = {name: timeline.layers[name].first for name in readers}
     in_order = sorted(readers, key=times.__getitem__)
     starts = [times[name] for name in in_order]

@@ -9,7 +9,7 @@ from .._support.memory import require_memory
 from .._support.messages import warn
 from .contents import tensors_in
 from .copies import in_eval_mode, template_of
-from .layers import named_tensors
+from .layers import named_tensors, size_of
 from .outputs import Outputs
 from .running import Runner
 
@@ -34,7 +34,7 @@ class Start(NamedTuple):
 
 def start_work(model: nn.Module, runner: Runner) -> Start:
     if runner.device.type == "cpu":
-        size = sum(param.nbytes for param in model.parameters())
+        size = size_of(model)
         require_memory(2 * size, "holding the model and one copy", "use a lower precision")
     written, gives_nan = _first_pass(model, runner)
     return Start(template_of(model, written), written, gives_nan)
