@@ -38,6 +38,10 @@ class Job:
         return {}
 
 
+def sentences_of(data: Path, part: str) -> list[str]:
+    return re.findall(r"[A-Z][^.=\n]{40,200}\.", datasets.wikitext(data, part))
+
+
 def whole_heads(model: nn.Module, endings: tuple[str, ...], heads: int) -> dict[str, Any]:
     layers = [module for name, module in model.named_modules() if name.endswith(endings)]
     options = {"prune_num_heads": True, "prune_head_dims": False, "head_pruning_ratio": 0.9}
@@ -92,7 +96,7 @@ class EfficientNet(ResNet18):
 
 
 class DistilBERT(Job):
-    """It is scored by how often it agrees with the full model, on other questions."""
+    """It is scored by how often it agrees with the full model, on other sentences."""
 
     name, keeps, draws, multiple_of = "DistilBERT", (0.5,), 2, 64
     torch_pruning_leaves = (("out_lin", "lin2", "classifier", "embeddings"),)
@@ -103,9 +107,8 @@ class DistilBERT(Job):
         source = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
         self.model = AutoModelForSequenceClassification.from_pretrained(source).eval()
         self.tokenizer = AutoTokenizer.from_pretrained(source)
-        texts, _ = datasets.banking(data)
-        self.train = [text for place, text in enumerate(texts) if place % 4]
-        self.test = self._batched(texts[::4])
+        self.train = sentences_of(data, "valid")
+        self.test = self._batched(sentences_of(data, "test")[::10])
         self.answers = self._answers(self.model)
 
     def batches(self) -> list[dict[str, Tensor]]:
@@ -139,7 +142,7 @@ class MiniLM(Job):
     def __init__(self, data: Path) -> None:
         self.texts = pretrained.Texts(data)
         self.model = self.texts.model
-        sentences = re.findall(r"[A-Z][^.=\n]{40,200}\.", datasets.wikitext(data, "test"))
+        sentences = sentences_of(data, "test")
         self.sentences = sorted(sentences[:: len(sentences) // 400][:400], key=len)
         self.sentence_targets = self.model.encode(self.sentences)
 
