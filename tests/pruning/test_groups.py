@@ -221,6 +221,12 @@ def test_the_scale_of_the_data_does_not_matter(scale):
     assert scaled.error == pytest.approx(plain.error, rel=0.2)
 
 
+def test_data_whose_squares_overflow_is_refused():
+    with pytest.raises(ValueError, match="the inputs of .* overflows") as caught:
+        tb.prune(made(residual), [1e18 * x for x in BATCHES])
+    assert not hasattr(caught.value, "__notes__")  # it is no error of the model's own
+
+
 def test_gates_get_no_shared_channels():
     gates = tb.LayerGates(made(residual), steps=5, example=BATCHES[0])
     assert gates.n == 10

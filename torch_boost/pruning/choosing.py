@@ -21,6 +21,7 @@ from .padding import Padding, Real
 from .pricing import with_reader
 from .progress import Schedule
 from .replay import Pause, Replay
+from .running import Runner
 from .sampling import sampled_rows
 from .stages import Chain
 from .starting import not_finite
@@ -59,8 +60,9 @@ def rank_units(
             sums = {name: Sums(matrix_of(full.get_submodule(name))) for name in stage.readers}
             for place, pause in enumerate(pauses):
                 schedule.begin("ranking", schedule.summing(stage) / len(pauses))
-                hook = partial(_add_rows, full, padding, sums, pause.number)
+                hook = partial(_add_rows, full, padding.runner, sums, pause.number)
                 pauses[place] = replay.run(stage, pause, sums, hook).for_next_stage()
+                _require_finite(full, padding.runner, sums, pause.number)
             for name in stage.readers:
                 schedule.begin("ranking", schedule.eliminating(name))
                 layer, own = full.get_submodule(name), sums.pop(name)
@@ -78,16 +80,20 @@ def rank_units(
 
 def _add_rows(
     full: nn.Module,
-    padding: Padding,
+    runner: Runner,
     sums: dict[str, Sums],
     number: int,
     name: str,
     inputs: Tensor,
     real: Real,
 ) -> None:
-    sums[name].add(sampled_rows(full.get_submodule(name), inputs, real, padding.runner, number))
-    if not sums[name].is_finite():
-        raise not_finite(f"the inputs of {name}", full, padding.runner, number)
+    sums[name].add(sampled_rows(full.get_submodule(name), inputs, real, runner, number))
+
+
+def _require_finite(full: nn.Module, runner: Runner, sums: dict[str, Sums], number: int) -> None:
+    for name, own in sums.items():
+        if not own.is_finite():
+            raise not_finite(f"the inputs of {name}", full, runner, number)
 
 
 def _add_prices(

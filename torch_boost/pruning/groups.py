@@ -50,7 +50,7 @@ class Group(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The groups in the order in which they are read, and why each of some others stays whole."""
+    """The groups that can be cut, and why each of some others stays whole."""
 
     groups: list[Group]
     whole: dict[str, str]

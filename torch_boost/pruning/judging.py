@@ -68,13 +68,12 @@ class Judge:
 
     def verdict(self, model: nn.Module) -> Verdict:
         """`model` is run, so it should be a copy for this alone."""
-        changed: list[str] = []
-        return Verdict(self._error_of(self._held_out(model), changed), changed)
+        return self._verdict_on(self._held_out(model))
 
     def sees(self, model: nn.Module, names: Iterable[str]) -> bool:
         """Whether these layers reach a judged output. Not even a weight of 0 stops NaN."""
         try:
-            return self._error_of(self._held_out(model, names, _spoiled), []) > 0
+            return self._verdict_on(self._held_out(model, names, _spoiled)).error > 0
         except (ValueError, RuntimeError, IndexError):
             return False  # the model has refused NaN, which shows nothing
 
@@ -93,9 +92,9 @@ class Judge:
             pairs.append((entries, gradient.where(entries.isfinite(), 0)))
         return pairs
 
-    def _error_of(self, found: Iterable[Outputs], changed: list[str]) -> float:
-        """The mean over the outputs. The paths of the others that differ are added to `changed`."""
-        totals = dict.fromkeys(self._sizes, 0.0)
+    def _verdict_on(self, found: Iterable[Outputs]) -> Verdict:
+        """The error is the mean over the float outputs."""
+        totals, changed = dict.fromkeys(self._sizes, 0.0), []
         for outputs, expected in zip(found, self._expected):
             if outputs.shapes() != expected.shapes():
                 raise ValueError(
@@ -108,7 +107,7 @@ class Judge:
                 if not _are_same(outputs.others.get(path), expected.others.get(path)):
                     changed.append(path)
         error = statistics.fmean(total / self._sizes[path] for path, total in totals.items())
-        return max(error, 0.0) if math.isfinite(error) else _WORST
+        return Verdict(max(error, 0.0) if math.isfinite(error) else _WORST, changed)
 
     def _distance(self, path: str, found: Tensor, right: Tensor) -> float:
         return _divergence(found, right) if self._is_logits[path] else squares(found, right)[0]

@@ -133,7 +133,11 @@ def _patches(layer: Any, inputs: Tensor, dim: int) -> Tensor:
         enough = math.ceil((reach - length) / 2)  # for a subclass that pads by itself
         margins = [max(margin, enough)] * 2 + margins
     mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-    patches = functional.pad(inputs, margins, mode)
+    patches = inputs
+    if any(margins):
+        padded = functional.pad(inputs, margins, mode)
+        # With the channels side by side in memory, rows are copied several times as quickly.
+        patches = padded.movedim(dim, -1).contiguous().movedim(-1, dim)
     for axis, (reach, stride, gap) in enumerate(zip(reaches, layer.stride, layer.dilation)):
         patches = patches.unfold(dim + 1 + axis, reach, stride)[..., ::gap]
     return patches

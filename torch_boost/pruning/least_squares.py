@@ -36,7 +36,8 @@ class Sums:
                 self._xx[panel, panel.start :].addmm_(X[:, panel].T, X[:, panel.start :])
 
     def is_finite(self) -> bool:
-        return bool(self._xx.diagonal().isfinite().all())
+        """With room for the ridge."""
+        return bool((4 * self._xx.diagonal()).isfinite().all())
 
     def gram(self, layer: nn.Module, repeats: float = 1) -> "Gram":
         """It holds until more is added. `repeats` is how often each row was."""

@@ -9,8 +9,8 @@ from .running import Runner
 from .sampling import most_rows
 from .stages import Chain, ModelStage
 
-# In passes over one batch.
-_FINDING, _CHECKING, _WEIGHING = 16, 2, 4
+# In passes over one batch. Finding includes the copies, and every trial cut.
+_FINDING, _CHECKING, _WEIGHING = 32, 2, 4
 _ROUGHLY = 8  # passes over all batches, for the whole work before the groups are known
 
 
