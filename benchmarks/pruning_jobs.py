@@ -10,12 +10,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+# Torch-Pruning ranks within each layer, over all of them, or over those of one kind. Within each
+# layer it would drop a head at every step, so that is not tried on heads.
+LOCAL: dict[str, bool] = {}
+GLOBAL = {"global_pruning": True}
+ISOMORPHIC = {"global_pruning": True, "isomorphic": True}
+
 
 class Job:
     """`torch_pruning_leaves` has, for each of its trials, how the layers that it ignores end."""
 
     is_keep_of_blocks, rival_layers, multiple_of = False, None, 8
     tuning_steps, rate = 0, 0.0
+    torch_pruning_scopes: Any = LOCAL, GLOBAL
 
     def outputs(self, model: nn.Module, batch: Any) -> Tensor:
         return model(batch).log_softmax(-1)
@@ -69,9 +76,10 @@ class ResNet(Job):
 class ResNet18(Job):
     """It is scored on the photographs that are in no batch."""
 
-    name, keeps, draws = "ResNet-18", (0.7,), 3
+    name, keeps, draws = "ResNet-18", (0.7,), 2
     source, pixels = "resnet18.a1_in1k", 160
     torch_pruning_leaves: Any = ("fc",), ("fc", "conv2")
+    torch_pruning_scopes = LOCAL, GLOBAL, ISOMORPHIC
 
     def __init__(self, data: Path) -> None:
         import timm
@@ -98,8 +106,9 @@ class EfficientNet(ResNet18):
 class DistilBERT(Job):
     """It is scored by how often it agrees with the full model, on other sentences."""
 
-    name, keeps, draws, multiple_of = "DistilBERT", (0.5,), 2, 64
+    name, keeps, draws, multiple_of = "DistilBERT", (0.5,), 1, 64
     torch_pruning_leaves = (("out_lin", "lin2", "classifier", "embeddings"),)
+    torch_pruning_scopes = GLOBAL, ISOMORPHIC
 
     def __init__(self, data: Path) -> None:
         from transformers import AutoModelForSequenceClassification, AutoTokenizer
@@ -138,6 +147,7 @@ class MiniLM(Job):
     is_keep_of_blocks, multiple_of = True, 64
     tuning_steps, rate = 200, 1e-4
     torch_pruning_leaves = (("output.dense", "pooler", "embeddings"),)
+    torch_pruning_scopes = GLOBAL, ISOMORPHIC
 
     def __init__(self, data: Path) -> None:
         self.texts = pretrained.Texts(data)
@@ -172,7 +182,6 @@ class SmolLM2(Job):
 
     name, keeps, draws = "SmolLM2", (0.7,), 1
     is_keep_of_blocks, rival_layers, multiple_of = True, ["*.down_proj"], 64
-    tuning_steps, rate = 64, 1e-4
     torch_pruning_leaves = (("self_attn", "down_proj", "lm_head", "embed_tokens"),)
 
     def __init__(self, data: Path) -> None:

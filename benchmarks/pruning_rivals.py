@@ -94,10 +94,10 @@ class Rivals:
         return scores
 
     def _by_torch_pruning(self, with_gradients: nn.Module) -> Iterator[nn.Module]:
-        """Magnitudes or Taylor scores, over all layers or in each, with the stream or without."""
+        """In small steps, which keep more than one large step does."""
         importances = tp.importance.GroupMagnitudeImportance(), tp.importance.TaylorImportance()
-        for importance, is_global, left in itertools.product(
-            importances, (False, True), self.job.torch_pruning_leaves
+        for importance, scope, left in itertools.product(
+            importances, self.job.torch_pruning_scopes, self.job.torch_pruning_leaves
         ):
             model = copy.deepcopy(with_gradients)
             for new, old in zip(model.parameters(), with_gradients.parameters()):
@@ -106,12 +106,12 @@ class Rivals:
                 model,
                 self.batches[0],
                 importance,
-                global_pruning=is_global,
                 pruning_ratio=0.99,
                 max_pruning_ratio=0.9,
                 iterative_steps=TORCH_PRUNING_STEPS,
                 ignored_layers=[m for name, m in model.named_modules() if name.endswith(left)],
                 forward_fn=self.job.outputs,
+                **scope,
                 **self.job.torch_pruning_options(model),
             )
             if self._reaches_the_budget(pruner):
