@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,8 @@ class Rivals:
 
     def _reaches_the_budget(self, pruner: Any) -> bool:
         for _ in range(TORCH_PRUNING_STEPS):
-            pruner.step()
+            with suppress(UnboundLocalError):  # if it has no head to drop; the next one catches up
+                pruner.step()
             with torch.no_grad():
                 cost = count_multiplications(pruner.model, self.runner).total
             if cost <= self.keep * self.count.total:
