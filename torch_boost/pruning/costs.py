@@ -48,6 +48,22 @@ class _Cuts(NamedTuple):
     shares: Array
 
 
+def _cuts_along(dim: int, count: Count, groups: list[Group]) -> _Cuts:
+    places = {key: place for place, key in enumerate(count.parts)}
+    parts, numbers, shares = [], [], []
+    for number, group in enumerate(groups):
+        filled = {group.name: 1.0} if dim == 0 else {}  # its products that have no weight
+        for each in group.slices:
+            if each.dim == dim:
+                filled[each.key] = each.channels / len(each.units)
+        for key, share in filled.items():
+            if key in places:
+                parts.append(places[key])
+                numbers.append(number)
+                shares.append(share / group.units)
+    return _Cuts(np.array(parts, int), np.array(numbers, int), np.array(shares, float))
+
+
 class Costs:
     """Each part of the count, times the shares that are left of its two dimensions.
 
@@ -57,17 +73,7 @@ class Costs:
     """
 
     def __init__(self, count: Count, groups: list[Group]) -> None:
-        places = {key: place for place, key in enumerate(count.parts)}
-        rows: list[list[tuple[int, int, float]]] = [[], []]
-        for number, group in enumerate(groups):
-            shares = [
-                (part.key, part.dim, part.channels / len(part.units)) for part in group.slices
-            ]
-            for key, dim, share in [(group.name, 0, 1.0), *shares]:
-                if key in places:
-                    rows[dim].append((places[key], number, share / group.units))
-        tables = (np.array(each).reshape(-1, 3).T for each in rows)
-        self._cuts = [_Cuts(a.astype(int), b.astype(int), shares) for a, b, shares in tables]
+        self._cuts = [_cuts_along(dim, count, groups) for dim in (0, 1)]
         self._costs, self._rest = np.array(list(count.parts.values()), float), count.rest
         self.units = np.array([group.units for group in groups], int)
         self.full = count.total

@@ -16,6 +16,7 @@ from .layers import has_intercept
 
 _RIDGE = 1.0
 _LEAST_RIDGE = 1e-4  # float32 needs it, for columns that repeat
+_ROOM_FOR_RIDGE = 4  # the squares must stay finite at this many times their size
 _PANEL = 256  # rows of XᵀX that one product adds to
 _LEAST_SQUARES = 1e-20  # so that a layer whose inputs are all 0 still has a ridge
 
@@ -36,8 +37,7 @@ class Sums:
                 self._xx[panel, panel.start :].addmm_(X[:, panel].T, X[:, panel.start :])
 
     def is_finite(self) -> bool:
-        """With room for the ridge."""
-        return bool((4 * self._xx.diagonal()).isfinite().all())
+        return bool((_ROOM_FOR_RIDGE * self._xx.diagonal()).isfinite().all())
 
     def gram(self, layer: nn.Module, repeats: float = 1) -> "Gram":
         """It holds until more is added. `repeats` is how often each row was."""

@@ -137,8 +137,9 @@ def _is_matched(change: Change, others: set[Change], is_read: bool) -> bool:
     if any(other.share == change.share for other in cuts):
         return True
     if any(other.old == change.old for other in others):  # then the parts must be the narrower
-        cuts = [other for other in cuts if other.old != change.old]
-        return any((other.old < change.old) == is_read for other in cuts)
+        if is_read:
+            return any(other.old < change.old for other in cuts)
+        return any(other.old > change.old for other in cuts)
     return bool(cuts)
 
 

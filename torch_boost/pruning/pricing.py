@@ -38,16 +38,16 @@ def with_reader(
     residuals = torch.linalg.solve_triangular(factor, by_row, upper=False)
 
     # The order goes by the weighted squares, which have less noise. This is what they are worth.
-    parts = factor.T @ felt
-    worth = _errors(parts, residuals, size).sum() / max(float(parts.square().sum()), _TINY)
+    whitened = factor.T @ felt
+    worth = _errors(whitened, residuals, size).sum() / max(float(whitened.square().sum()), _TINY)
     carried = [felt, torch.linalg.solve_triangular(factor.T, residuals, upper=True)]
     inverse = torch.cholesky_inverse(factor).mT.contiguous()  # torch's is by columns
     del factor
     fit = InverseFit(size, inverse, torch.cat([weighted, *carried], 1), weighted.shape[1])
     order, parts = fit.eliminate(prices / max(worth, _TINY))
 
-    _, felt, residuals = parts.flatten(0, 1).split([fit.counted, SKETCH, SKETCH], 1)
-    added = _errors(felt, residuals, size)
+    _, lost_felt, lost_residuals = parts.flatten(0, 1).split([fit.counted, SKETCH, SKETCH], 1)
+    added = _errors(lost_felt, lost_residuals, size)
     new = prices.copy()
     new[order] = _rising(prices[order] + added)
     return new
