@@ -1,33 +1,50 @@
-"""The Python blocks of each page and the docstrings' examples run, and links lead somewhere."""
+"""Each page's Python blocks run and print what it shows, and its links lead somewhere."""
 
-import doctest
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-import torch
-
-import torch_boost as tb
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = {name: getattr(home, name) for home in (tb, tb.surrogate) for name in home.__all__}
-WITH_EXAMPLES = {name: public for name, public in PUBLIC.items() if ">>>" in public.__doc__}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GUIDES = [page for page in PAGES if page.parent.name == "guides"]
+CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"\d[\d,]*\.?\d*")
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, tmp_path, monkeypatch):
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def words_and_numbers(output):
+    numbers = [float(number.replace(",", "")) for number in NUMBER.findall(output)]
+    return NUMBER.sub(" # ", output).split(), numbers
+
+
+@pytest.mark.filterwarnings("ignore:f has gamma")  # the guide to budgets says that it comes
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_the_code_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "docs"}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, page.name, "exec"), namespace)
+    namespace = {"__name__": "docs"}
+    for code, shown in CODE_AND_OUTPUT.findall(page.read_text(encoding="utf-8")):
+        exec(compile(code, page.name, "exec"), namespace)
+        words, numbers = words_and_numbers(capsys.readouterr().out)
+        shown_words, shown_numbers = words_and_numbers(shown)
+        assert words == shown_words
+        assert numbers == pytest.approx(shown_numbers, rel=0.05, abs=0.001)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_the_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / file if file else page
         assert target.exists()
-        assert not anchor or anchor in anchors(target)
+        # `make docs` checks the links to docstrings.
+        assert not anchor or anchor.startswith("torch_boost.") or anchor in anchors(target)
 
 
 def anchors(page):
@@ -35,24 +52,9 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("name", WITH_EXAMPLES)
-def test_the_examples_in_a_docstring(name):
-    public = WITH_EXAMPLES[name]
-    names = {name: public, "torch": torch, "nn": torch.nn}
-    examples = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
-    assert doctest.DocTestRunner().run(examples).failed == 0
-
-
-def test_no_example_is_in_a_docstring_that_is_not_run():
-    sources = [path.read_text(encoding="utf-8") for path in (ROOT / "torch_boost").rglob("*.py")]
-    docstrings = [public.__doc__ for public in WITH_EXAMPLES.values()]
-    assert "".join(sources).count(">>>") == "".join(docstrings).count(">>>")
-
-
-def test_every_public_name_is_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    names = [*tb.__all__, *tb.baselines.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
+@pytest.mark.parametrize("guide", GUIDES, ids=name)
+def test_a_guide_is_short_with_its_code(guide):
+    assert len(guide.read_text(encoding="utf-8").split()) <= 800
 
 
 def test_importing_leaves_the_heavy_libraries_alone():

@@ -15,10 +15,16 @@ __all__ = ["BoostCallback"]
 
 
 class BoostCallback(Callback):
-    """Hold the query point in the parameters during each training batch, and only then.
+    """Hold the query point in the parameters during each of Lightning's training batches.
 
-    Lightning never calls `optimizer.train()` and runs accumulated batches outside `step()`, so
-    gradient accumulation needs this. It works whether or not `training_step` calls `forward`.
+    Lightning never calls `optimizer.train()`, and runs accumulated batches outside `step()`, so
+    gradient accumulation needs this. With `BoostedAscent` or `Boosted`, batch norm statistics are
+    guarded only if `training_step` calls `self(...)`, and there is a warning otherwise.
+
+    Examples:
+        >>> import lightning
+        >>> from torch_boost.lightning import BoostCallback
+        >>> trainer = lightning.Trainer(callbacks=[BoostCallback()], logger=False)
     """
 
     def __init__(self) -> None:

@@ -42,10 +42,16 @@ def check_gamma(gamma: float) -> float:
 
 
 def quantile(u: Uniform, gamma: float = 1.0) -> Uniform:
-    """Map uniform `u` (a number, array or tensor) to z = log(1 + u·(e^γ − 1)) / γ.
+    """Draw the factor z by which a query point is shrunk: z = log(1 + u·(e^γ − 1)) / γ.
 
-    >>> round(quantile(0.5), 4)
-    0.6201
+    Args:
+        u: uniform on [0, 1]; a number, array or tensor.
+        gamma: f's weak DR-submodularity, in (0, 1].
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> round(surrogate.quantile(0.5), 4)
+        0.6201
     """
     scaled = u * math.expm1(check_gamma(gamma))
     if isinstance(scaled, float):
@@ -56,17 +62,44 @@ def quantile(u: Uniform, gamma: float = 1.0) -> Uniform:
 
 
 def nonmonotone_quantile(u: Uniform) -> Uniform:
-    """Map uniform `u` to the non-monotone z, whose density is (1 − z/2)⁻³ / 3 on [0, 1]."""
+    """Draw z for a non-monotone f. Its density is (1 − z/2)⁻³ / 3 on [0, 1].
+
+    Args:
+        u: uniform on [0, 1]; a number, array or tensor.
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> round(surrogate.nonmonotone_quantile(0.5), 4)
+        0.7351
+    """
     return 2 * (1 - (1 + 3 * u) ** -0.5)
 
 
 def ratio(gamma: float = 1.0) -> float:
-    """The share of the optimum that a stationary point of F is worth: 1 − e^−γ."""
+    """The share of the optimum that a stationary point of F is worth: 1 − e^−γ.
+
+    Args:
+        gamma: f's weak DR-submodularity, in (0, 1].
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> round(surrogate.ratio(), 4)
+        0.6321
+    """
     return -math.expm1(-check_gamma(gamma))
 
 
 def weight(gamma: float = 1.0) -> float:
-    """The factor that makes ∇f(Z·x) unbiased for ∇F(x): (1 − e^−γ) / γ."""
+    """The factor that makes ∇f(z·x) unbiased for ∇F(x): (1 − e^−γ) / γ.
+
+    Args:
+        gamma: f's weak DR-submodularity, in (0, 1].
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> round(surrogate.weight(0.5), 4)
+        0.7869
+    """
     return ratio(gamma) / gamma
 
 
@@ -81,8 +114,17 @@ def quadrature(gamma: float, points: int) -> list[tuple[float, float]]:
 def value(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> Tensor:
     """F(x) = ∫₀¹ exp(γ(z − 1)) (f(z·x) − f(0)) / z dz, by quadrature; differentiable in x.
 
-    >>> round(float(value(torch.sum, [1.0, 1.0])), 4)
-    1.2642
+    Args:
+        f: the utility.
+        x: a point of shape (n,), or a batch of them if f takes one.
+        gamma: f's weak DR-submodularity, in (0, 1].
+        points: the number of quadrature nodes.
+
+    Examples:
+        >>> import torch
+        >>> from torch_boost import surrogate
+        >>> round(float(surrogate.value(torch.sum, [1.0, 1.0])), 4)
+        1.2642
     """
     x = as_tensor(x, "x")
     at_zero = f(torch.zeros_like(x))
@@ -90,7 +132,20 @@ def value(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> 
 
 
 def gradient(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) -> Tensor:
-    """∇F(x), by quadrature. As for `value`, x may be a batch of points if f takes one."""
+    """∇F(x), by quadrature. It has the shape of x.
+
+    Args:
+        f: the utility.
+        x: a point of shape (n,), or a batch of them if f takes one.
+        gamma: f's weak DR-submodularity, in (0, 1].
+        points: the number of quadrature nodes.
+
+    Examples:
+        >>> import torch
+        >>> from torch_boost import surrogate
+        >>> surrogate.gradient(torch.sum, torch.ones(2))
+        tensor([0.6321, 0.6321])
+    """
     x = as_tensor(x, "x").detach()
     total = torch.zeros_like(x)
     with torch.enable_grad():
@@ -101,7 +156,17 @@ def gradient(f: Utility, x: ArrayLike, gamma: float = 1.0, *, points: int = 32) 
 
 
 def smoothness(lipschitz: float, gamma: float = 1.0) -> float:
-    """L_γ = L·(γ + e^−γ − 1) / γ², where ∇f is L-Lipschitz."""
+    """L_γ = L·(γ + e^−γ − 1) / γ², the Lipschitz constant of ∇F.
+
+    Args:
+        lipschitz: L, the Lipschitz constant of ∇f.
+        gamma: f's weak DR-submodularity, in (0, 1].
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> round(surrogate.smoothness(1), 4)
+        0.3679
+    """
     gamma = check_gamma(gamma)
     factor = (gamma - ratio(gamma)) / gamma**2 if gamma > _SERIES_BELOW else 1 / 2 - gamma / 6
     return number(lipschitz, "lipschitz", at_least=0) * factor
@@ -110,8 +175,18 @@ def smoothness(lipschitz: float, gamma: float = 1.0) -> float:
 def noise(sigma: float, lipschitz: float, radius: float, gamma: float = 1.0) -> float:
     """σ_γ, which bounds the deviation of the estimate of ∇F.
 
-    σ_γ² = 2(1 − e^−γ)²σ²/γ² + 2L²r²(1 − e^−2γ)/(3γ), where σ is the deviation of the gradient
-    oracle and r the largest norm of a point of the domain.
+    σ_γ² = 2(1 − e^−γ)²σ²/γ² + 2L²r²(1 − e^−2γ)/(3γ).
+
+    Args:
+        sigma: σ, the deviation of the noise in f's gradients.
+        lipschitz: L, the Lipschitz constant of ∇f.
+        radius: r, the largest norm of a point of f's domain.
+        gamma: f's weak DR-submodularity, in (0, 1].
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> round(surrogate.noise(1, 0, 0), 4)
+        0.894
     """
     from_oracle = 2 * (weight(gamma) * number(sigma, "sigma", at_least=0)) ** 2
     spread = number(lipschitz, "lipschitz", at_least=0) * number(radius, "radius", at_least=0)
@@ -119,6 +194,18 @@ def noise(sigma: float, lipschitz: float, radius: float, gamma: float = 1.0) -> 
 
 
 def tau(lipschitz: float, radius: float, c: float = 1.0, gamma: float = 1.0) -> float:
-    """τ = max(1/γ, L·r²/c), for which F ≤ (1 + ln τ)(f + c)."""
+    """τ = max(1/γ, L·r²/c), for which F ≤ (1 + ln τ)(f + c).
+
+    Args:
+        lipschitz: L, the Lipschitz constant of ∇f.
+        radius: r, the largest norm of a point of f's domain.
+        c: any positive constant.
+        gamma: f's weak DR-submodularity, in (0, 1].
+
+    Examples:
+        >>> from torch_boost import surrogate
+        >>> surrogate.tau(2, 3)
+        18.0
+    """
     curve = number(lipschitz, "lipschitz", at_least=0) * number(radius, "radius", at_least=0) ** 2
     return max(1 / check_gamma(gamma), curve / number(c, "c", positive=True))

@@ -75,7 +75,7 @@ def test_a_batch_is_a_backward_pass_over_new_forward_passes(kind, loop):
 @pytest.mark.parametrize("loop", LOOPS)
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_activation_checkpointing_changes_neither_count_nor_gradient(kind, loop, reentrant):
-    is_counted_once = reentrant and loop is all_forward_passes_first  # a limit in docs/gates.md
+    is_counted_once = reentrant and loop is all_forward_passes_first  # a limit in docs/limits.md
     rounds = 1 if is_counted_once else 3
     plain = run(kind, loop, nn.Module.__call__, rounds)
     found = run(kind, loop, lambda *given: checkpoint(*given, use_reentrant=reentrant), rounds)

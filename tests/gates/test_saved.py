@@ -126,7 +126,7 @@ def test_torchs_distributed_checkpoint(is_old, tmp_path):
     saved, state = model.state_dict(), twin.state_dict()
     if is_old:
         saved["2._extra_state"] = torch.tensor([20, 20])
-        state["2._extra_state"] = state["2._extra_state"][:2]  # as docs/gates.md advises
+        state["2._extra_state"] = state["2._extra_state"][:2]  # as docs/upgrading.md advises
     dcp.save(saved, checkpoint_id=tmp_path)
     dcp.load(state, checkpoint_id=tmp_path)
     twin.load_state_dict(state)

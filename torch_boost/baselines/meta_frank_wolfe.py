@@ -53,14 +53,22 @@ class _LinearLearners:
 
 
 class MetaFrankWolfe(_LinearLearners):
-    """Meta-FW (Chen et al., 2018): K gradients a round, one for each learner.
+    """Meta-FW (Chen et al., 2018): K gradients a round, one for each of K linear learners.
 
     Args:
-        x0: where each learner starts.
+        constraint: the feasible set.
+        x0: where each learner starts, of shape (n,).
         learners: K.
-        lr: the learners' fixed step, such as 1/√T; tuning-free by default.
+        lr: the learners' fixed step, such as 1/√T. By default it needs no tuning.
         variance_reduction: average the gradients along the learners, as SCG does (Meta-FW-VR).
-        batched: utilities map K points to K values in one call, as objectives do. Far faster.
+        batched: the utilities map K points to K values in one call, as objectives do. That is far
+            faster.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> learner = tb.baselines.MetaFrankWolfe(tb.Budget(1), torch.zeros(2), 4, batched=True)
+        >>> tb.baselines.run_online(learner, [tb.Modular([1, 2])] * 20).points[-1]
+        tensor([0., 1.])
     """
 
     def __init__(
@@ -89,9 +97,23 @@ class MetaFrankWolfe(_LinearLearners):
 class MonoFrankWolfe(_LinearLearners):
     """Mono-FW (Zhang et al., 2019): one gradient a round, and one action for a block of K rounds.
 
-    A random permutation gives each learner one round of the block. The learners are paid once
-    all of a block's gradients have arrived. The arguments are those of `MetaFrankWolfe`, but the
-    average's rate is 2/(k + 3)^⅔ up to k = K/2 + 1, and 1.5/(K − k + 2)^⅔ from there.
+    A random permutation gives each learner one round of the block. The learners are paid once all
+    of a block's gradients have arrived.
+
+    Args:
+        constraint: the feasible set.
+        x0: where each learner starts, of shape (n,).
+        learners: K.
+        lr: as for `MetaFrankWolfe`.
+        variance_reduction: average along the learners, at the rate 2/(k + 3)^⅔ up to k = K/2 + 1,
+            and 1.5/(K − k + 2)^⅔ from there.
+        seed: fixes the permutations.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> learner = tb.baselines.MonoFrankWolfe(tb.Budget(1), torch.zeros(2), 4, seed=0)
+        >>> tb.baselines.run_online(learner, [tb.Modular([1, 2])] * 80).points[-1]
+        tensor([0., 1.])
     """
 
     def __init__(

@@ -23,7 +23,21 @@ _HINDSIGHT_STEPS = 100  # of `maximize`; each evaluates the whole stream
 
 
 class Learner(Protocol):
-    """What `run_online` needs of a method."""
+    """The protocol that `run_online` needs of an online method.
+
+    Attributes:
+        constraint: the feasible set, in which the best fixed point is sought.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> class Idle:
+        ...     constraint = tb.Budget(1)
+        ...
+        ...     def play(self, f, delay):
+        ...         return torch.zeros(2)
+        >>> tb.baselines.run_online(Idle(), [tb.Modular([1, 2])] * 3).regret(alpha=1)
+        array([2., 4., 6.])
+    """
 
     constraint: Constraint
 
@@ -33,7 +47,19 @@ class Learner(Protocol):
 
 
 class OnlineAscent:
-    """OBGA, or OGA with `boost=False`: a `BoostedAscent` with these `options` under delays."""
+    """Online boosted gradient ascent (OBGA), or with `boost=False` plain online ascent (OGA).
+
+    Args:
+        constraint: the feasible set.
+        x0: the start, of shape (n,).
+        **options: for the `BoostedAscent` that it runs. It takes `samples` gradients a round.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> learner = tb.baselines.OnlineAscent(tb.Budget(1), torch.zeros(2), seed=0)
+        >>> tb.baselines.run_online(learner, [tb.Modular([1, 2])] * 20).points[-1]
+        tensor([0., 1.])
+    """
 
     def __init__(self, constraint: Constraint, x0: ArrayLike, **options: Any) -> None:
         self.constraint = constraint
@@ -54,7 +80,21 @@ class OnlineAscent:
 
 @dataclass(frozen=True)
 class OnlineResult:
-    """Each round's point and reward, and the rewards of the best fixed point in hindsight."""
+    """What `run_online` returns for T rounds.
+
+    Attributes:
+        points: the point of each round, of shape (T, n).
+        rewards: each round's utility at its point, of shape (T,).
+        best_point: the best fixed point in hindsight, of shape (n,).
+        best_rewards: each round's utility there, of shape (T,).
+        total_delay: the sum of the delays.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> learner = tb.baselines.OnlineAscent(tb.Budget(1), torch.zeros(2))
+        >>> tb.baselines.run_online(learner, [tb.Modular([1, 2])] * 3).best_rewards
+        array([2., 2., 2.])
+    """
 
     points: Tensor = field(repr=False)
     rewards: Array = field(repr=False)
@@ -74,13 +114,25 @@ def run_online(
     *,
     best_point: ArrayLike = None,
 ) -> OnlineResult:
-    """Play one round for each utility in `stream`.
+    """Play one round for each utility in `stream`, and measure the regret.
 
     Args:
+        learner: the online method.
+        stream: the utilities, each a function from x to a scalar tensor.
         delays: one for all rounds, one for each, or a function of the round, counted from 1.
-        best_point: the point to compare with. By default it is the better of two runs of
-            `maximize` on the sum of the stream, from 0 and from the learner's last point. That
-            can fall short of the optimum, and the regret is then understated by α times as much.
+        best_point: the point to compare with. Finding the best is NP-hard, so by default it is the
+            better of two runs of `maximize` on the sum of the stream, from 0 and from the learner's
+            last point. If that falls short of the optimum, the regret is understated.
+
+    Raises:
+        ValueError: `stream` is empty, `delays` has another length, or `best_point` is not feasible.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> learner = tb.baselines.OnlineAscent(tb.Budget(1), torch.zeros(2), seed=0)
+        >>> result = tb.baselines.run_online(learner, [tb.Modular([1, 2])] * 20, delays=3)
+        >>> result.total_delay, result.regret().shape
+        (60, (20,))
     """
     utilities = list(stream)
     if not utilities:

@@ -27,7 +27,10 @@ _HALVINGS, _ALTERNATIONS, _HEIGHT_TOLERANCE = 20, 50, 1e-6
 
 
 class ProjectionError(RuntimeError):
-    """No solver found a projection that passed the checks."""
+    """No solver found a projection that passed the checks.
+
+    The usual cause is a constraint whose numbers span many orders of magnitude. Rescale it.
+    """
 
 
 class Extent(NamedTuple):
@@ -39,13 +42,50 @@ class Extent(NamedTuple):
 
 
 class Constraint(ABC):
-    """A bounded convex set, applied along the last dimension of a tensor.
+    """A bounded convex set of feasible points, applied along the last dimension of a tensor.
 
     To write your own, define `project` and `linear_max`. The other methods follow from those two,
-    and may be overridden where there is a faster way. See `interfaces` for further abilities.
+    and may be overridden where there is a faster way. `WarmStart`, `Linear` and `CvxpyStatement`
+    add optional abilities.
 
     Attributes:
-        dimension: the length of the set's points, or None if it fits any.
+        dimension: the length n of the set's points, or None if it fits any.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> class Cube(tb.Constraint):
+        ...     def project(self, y):
+        ...         return y.clamp(0, 1)
+        ...
+        ...     def linear_max(self, g):
+        ...         return (g > 0).to(g.dtype)
+        >>> Cube().contains([0.5, 2.0]), Cube().diameter(4)
+        (False, 2.0)
+
+    The built-in sets:
+        Their arguments may be lists, NumPy, pandas, torch or SciPy sparse. An empty or unbounded
+        set raises ValueError as soon as its size is known. A limit that the upper bounds keep x
+        from ever reaching gets a warning, except in `select`.
+
+    Intersections:
+        `a & b` is the intersection of any two built-in sets. It is solved like a `Polytope`, or
+        like a `ConvexSet` if a part is one, so give bounds to a `Budget` itself where you can.
+
+        - Each part keeps its bounds, and must be bounded by itself. For amounts, give every part an
+          `upper` that is large enough, as in
+          `Budget(100, upper=None) & Budget(30, weights=[1, 1, 0], upper=100)`.
+        - Labelled parts are aligned, in the order of the first. A part without labels is taken to
+          be in that order.
+        - A limit that requires grad is shared, and not copied. Limits keep their keywords in
+          `project`, and one that is taken gets a number: `total`, `total_2`.
+        - An empty intersection raises ValueError, which names the bounds or totals that clash if it
+          can. A part with a projection of your own raises TypeError.
+
+    What your own set is passed:
+        The optimizers measure a set once, and pass it tensors on the parameters' device. `select`
+        and `maximize` pass CPU tensors, in float64 or, if that fails, in float32. Where
+        `linear_max` gives NaN, as g / ‖g‖ does for g = 0, the projection of a far point along g
+        stands in.
     """
 
     dimension: int | None = None
@@ -53,14 +93,17 @@ class Constraint(ABC):
 
     @abstractmethod
     def project(self, y: ArrayLike) -> Tensor:
-        """Return argmin ‖x − y‖ over the set, for each row of the tensor `y`."""
+        """The feasible point that is nearest to each row of `y`, of shape (..., n)."""
 
     @abstractmethod
     def linear_max(self, g: ArrayLike) -> Tensor:
-        """Return a point of the set that maximizes ⟨g, x⟩, for each row of the tensor `g`."""
+        """A feasible point that maximizes ⟨g, x⟩, for each row of `g`, of shape (..., n)."""
 
     def contains(self, x: ArrayLike, atol: float = 1e-6) -> bool:
-        """Whether every row of `x` is in the set, within `atol` plus the rounding of its dtype."""
+        """Whether every row of `x` is feasible, within `atol` plus the rounding of its dtype.
+
+        The built-in sets judge a limit whose numbers are all below 1 at its own scale.
+        """
         x, atol = self.check_points(x, "x").detach(), number(atol, "atol", at_least=0)
         if not x.isfinite().all():
             return False

@@ -16,14 +16,20 @@ from .linear import LinearConstraint, read_bounds
 
 
 class Box(LinearConstraint, OnDevice):
-    """The set lower ≤ x ≤ upper.
+    """A box constraint: lower ≤ x ≤ upper.
 
     Args:
-        lower, upper: finite numbers, or one for each coordinate.
-        backend: "auto" clamps; "cvxpylayers" solves the general QP.
+        lower: a finite number, or one for each entry, of shape (n,).
+        upper: likewise.
+        backend: "auto" clamps; "cvxpylayers" solves the general quadratic program.
 
-    >>> Box().project(torch.tensor([-0.5, 0.3, 2.0]))
-    tensor([0.0000, 0.3000, 1.0000])
+    Raises:
+        ValueError: a bound is not finite, or `upper` is below `lower`.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> tb.Box().project(torch.tensor([-0.5, 0.3, 2.0]))
+        tensor([0.0000, 0.3000, 1.0000])
     """
 
     @built_outside_graphs

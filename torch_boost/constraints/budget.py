@@ -13,23 +13,27 @@ from .linear import read_bounds
 
 
 class Budget(DisjointBudgets):
-    """The set lower ≤ x ≤ upper with Σ weights·x ≤ total.
-
-    The projection is clip(y − τ·weights, lower, upper), for the shift τ that meets the budget.
+    """A cardinality or knapsack constraint: Σ weights·x ≤ total, with lower ≤ x ≤ upper.
 
     Args:
-        total: the budget; a tensor that requires grad receives gradients.
-        weights: the non-negative cost of each coordinate; 1 by default. An infinite cost keeps its
-            coordinate at 0.
-        lower: a finite number, or one for each coordinate. It binds x, but not an optimizer's query
-            points, which are shrunk towards 0. So f must be defined below it too.
-        upper: a number, one for each coordinate, or None for no bound. The default suits items;
-            for amounts, such as money, pass None or the ceilings.
+        total: the most items, or with `weights` their total cost. A tensor that requires grad
+            receives gradients.
+        weights: the non-negative cost of each item, of shape (n,); 1 by default. An infinite cost
+            keeps its entry at 0.
+        lower: a finite number, or one for each item. It binds x, but not an optimizer's query
+            points, which may be shrunk towards 0. So f must be defined below it too.
+        upper: a number, one for each item, or None for no bound. The default suits subsets. For
+            amounts, such as money, pass None or the ceilings.
         equal: spend the budget exactly. `Budget(1, equal=True)` is the simplex.
-        backend: "auto" finds τ by Newton's method; "cvxpylayers" solves the general QP.
+        backend: "auto" uses Newton's method; "cvxpylayers" solves the general quadratic program.
 
-    >>> Budget(1).project([0.9, 0.5, -1.0]).numpy()
-    array([0.7, 0.3, 0. ])
+    Raises:
+        ValueError: a weight is negative, the lengths differ, or the set is empty or unbounded.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Budget(1).project([0.9, 0.5, -1.0]).numpy()
+        array([0.7, 0.3, 0. ])
     """
 
     @built_outside_graphs

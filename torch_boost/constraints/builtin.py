@@ -65,14 +65,26 @@ class BuiltIn(Constraint, WarmStart, CvxpyStatement):
         self._renew_constants()
 
     def project(self, y: ArrayLike, **data: ArrayLike) -> Tensor:
-        """Return argmin ‖x − y‖ over the set, for each row of `y`, in y's dtype and device.
+        """The feasible point that is nearest to each row of `y`.
 
-        Entries of −inf are masked out and get 0. Keywords replace the set's right-hand sides for
-        this call (`total=`, `limits=`, `b=`, `b_eq=`). Each has the shape of the set's own,
-        which y's leading dimensions may precede. Gradients flow to `y` and to them.
+        It is differentiable in `y` and in the limits. Matrices, weights and bounds are constants.
 
-        `Box`, `Budget` and `Partition` also work under `torch.func`, `compile`, `export` and
-        `jit.trace`. A graph cannot raise, so a row that has no answer may then be NaN.
+        Args:
+            y: of shape (..., n). An entry of −inf is masked out and gets 0, which its bounds must
+                allow.
+            **data: limits for this call alone: `total=`, `limits=`, `b=`, `b_eq=`, or a name in a
+                `ConvexSet`'s `data`. Each has the shape of the set's own, which y's leading
+                dimensions may precede. So to pass a `Partition` a limit for each group, build it
+                with one for each group.
+
+        Returns:
+            A tensor with the shape, dtype and device of `y`.
+
+        Raises:
+            ValueError: a row has NaN or +inf, or too few unmasked entries for an equality. Or a
+                limit leaves the set empty. A compiled or exported graph cannot raise, so such a row
+                is NaN there.
+            ProjectionError: no solver found an answer that passed the checks.
         """
         reordered = self._in_order_of(y)
         if reordered is not self:

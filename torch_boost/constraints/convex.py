@@ -22,19 +22,26 @@ _BREAKS_DPP = (
 
 
 class ConvexSet(BuiltIn):
-    """The points of length `n` that satisfy `constraints(x)`, projected by the cvxpylayers QP.
+    """Any bounded convex set that cvxpy can state. It is projected onto by cvxpylayers.
 
     Args:
-        n: the dimension.
-        constraints: maps a cvxpy vector to a list of cvxpy constraints. It is called several times
-            and must state the same set each time. No bounds are implied.
-        data: named arrays, passed to `constraints` as keywords. They can receive gradients.
-        backend: accepted for symmetry with the other sets; both values use the QP.
+        n: the length of its points.
+        constraints: maps a cvxpy vector to a list of cvxpy constraints. It is called several times,
+            and must state the same set each time. The domains of its functions count, but no bounds
+            are implied.
+        data: named arrays, passed to `constraints` as keywords. They can receive gradients, and
+            must be used by cvxpy's rules for parameters (DPP).
+        backend: accepted for symmetry with the other sets; both values use cvxpylayers.
 
-    >>> import cvxpy as cp
-    >>> ball = ConvexSet(2, lambda x: [x >= 0, cp.norm(x) <= 1])
-    >>> ball.project([3.0, 4.0]).numpy().round(6)
-    array([0.6, 0.8])
+    Raises:
+        ValueError: the set is empty, unbounded or not convex by cvxpy's rules.
+        TypeError: `constraints` is no function, or returns something else than constraints.
+
+    Examples:
+        >>> import cvxpy as cp, torch_boost as tb
+        >>> ball = tb.ConvexSet(2, lambda x: [x >= 0, cp.norm(x) <= 1])
+        >>> ball.project([3.0, 4.0]).numpy().round(6)
+        array([0.6, 0.8])
     """
 
     _places: Array | None = None  # where x has each entry of the user's own vector, if reordered

@@ -16,11 +16,20 @@ _ROW_TOLERANCE = 1e-8  # relative to a row's limit and the entries in use
 
 
 class LinearForm:
-    """matrix·x ≤ rhs, or = rhs in the rows of the mask `equal`, with lower ≤ x ≤ upper.
+    """The left-hand sides and the bounds of a polytope, as `Linear.linear_system` returns them.
 
     Args:
-        matrix: a NumPy array or a SciPy CSR array.
-        precision: the relative rounding of the dtypes in which the matrix and rhs were given.
+        matrix: a NumPy array or a SciPy CSR array, of shape (m, n).
+        equal: booleans of shape (m,); true where a row is an equality, and not an upper limit.
+        lower: the least value of each entry, of shape (n,).
+        upper: the greatest, likewise.
+        precision: the relative rounding of the dtypes in which the matrix and the right-hand sides
+            were given.
+
+    Examples:
+        >>> import numpy as np
+        >>> from torch_boost.constraints import LinearForm
+        >>> sum_of_three = LinearForm(np.ones((1, 3)), np.array([False]), np.zeros(3), np.ones(3))
     """
 
     precision = (DOUBLE, DOUBLE)

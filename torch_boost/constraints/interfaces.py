@@ -19,13 +19,26 @@ Statement: TypeAlias = "list[cp.Constraint]"
 
 
 class WarmStart(ABC):
-    """A projection that is faster when it starts from the last one's duals."""
+    """For a `Constraint` whose solver is faster when it starts from its last dual variables.
+
+    Inherit from this too, and define `project_warm`. The optimizers keep the dual variables between
+    steps and in their checkpoints.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> x, duals = tb.Budget(1).project_warm(torch.tensor([0.9, 0.5]), None)
+        >>> tb.Budget(1).project_warm(torch.tensor([0.9, 0.6]), duals)[0]
+        tensor([0.6500, 0.3500])
+    """
 
     @abstractmethod
     def project_warm(self, y: Tensor, duals: Duals) -> tuple[Tensor, Duals]:
-        """Project a CPU tensor. The duals have a row for each of its rows.
+        """Project a CPU tensor, and return it with the new dual variables.
 
-        The optimizer hands them back at its next step, scaled as that step's length has changed.
+        Args:
+            y: of shape (..., n).
+            duals: None at first. Later it is the array that the last call returned, with a row for
+                each row of `y`, scaled as the step's length has changed.
         """
 
     def normal_squares(self, g: Tensor, duals: Duals) -> Array:
@@ -34,15 +47,36 @@ class WarmStart(ABC):
 
 
 class Linear(ABC):
-    """A set of linear rows, on which `select` has its fast search and its tight bounds."""
+    """For a `Constraint` that is a polytope. Inherit from this too, and define `linear_system`.
+
+    `select` then has its fast search, and upper bounds that respect 0 ≤ x ≤ 1 too. Otherwise it
+    projects each subset that it tries.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> form, limits = tb.Polytope([[1, 2]], [2]).linear_system(2)
+        >>> form.matrix, limits
+        (array([[1., 2.]]), array([2.]))
+    """
 
     @abstractmethod
     def linear_system(self, n: int) -> tuple[LinearForm, Array]:
-        """The rows and bounds for points of length `n`, and the rows' right-hand sides."""
+        """The `LinearForm` for points of length `n`, and its right-hand sides, of shape (m,)."""
 
 
 class CvxpyStatement(ABC):
-    """A set that cvxpy can state, which tightens the bounds of `select`."""
+    """For a `Constraint` that is not linear, but that cvxpy can state.
+
+    Inherit from this too, and define `cvxpy_constraints`. The upper bounds of `select` then respect
+    0 ≤ x ≤ 1 too.
+
+    Examples:
+        >>> import cvxpy as cp, torch_boost as tb
+        >>> x = cp.Variable(3)
+        >>> problem = cp.Problem(cp.Maximize(cp.sum(x)), tb.Budget(2).cvxpy_constraints(x))
+        >>> round(problem.solve())
+        2
+    """
 
     @abstractmethod
     def cvxpy_constraints(self, x: Expression) -> Statement:

@@ -9,13 +9,25 @@ from .builtin import BuiltIn
 
 
 class ProjectionLayer(nn.Module):
-    """Project onto `constraint`. Its data of type `nn.Parameter` become the layer's parameters.
+    """A differentiable projection as a module. Under `Budget(k)` it is a soft, sparse top-k.
 
-    >>> import torch, torch_boost as tb
-    >>> layer = ProjectionLayer(tb.Budget(nn.Parameter(torch.tensor(1.0))))
-    >>> layer(torch.tensor([0.9, 0.5]))[0].backward()
-    >>> layer.total.grad
-    tensor(0.5000)
+    It maps scores of shape (..., n) to feasible points of that shape. Keywords of a call replace
+    limits, as in `Budget.project`.
+
+    Args:
+        constraint: the feasible set. A limit that is an `nn.Parameter` becomes a parameter of the
+            layer. If training takes it below 0 the set is empty, which raises ValueError. Clamp it
+            after each step, or call the layer with `total=softplus(raw)`.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> layer = tb.ProjectionLayer(tb.Budget(torch.nn.Parameter(torch.tensor(1.0))))
+        >>> layer(torch.tensor([0.9, 0.5]))[0].backward()
+        >>> layer.total.grad
+        tensor(0.5000)
+        >>> layer(torch.ones(2, 2), total=torch.tensor([1.0, 2.0]))  # a budget for each row
+        tensor([[0.5000, 0.5000],
+                [1.0000, 1.0000]])
     """
 
     def __init__(self, constraint: Constraint) -> None:

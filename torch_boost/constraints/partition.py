@@ -15,25 +15,24 @@ from .exact.budgets import Groups
 
 
 class Partition(DisjointBudgets):
-    """The set 0 ≤ x ≤ 1 in which the entries of each group sum to at most its limit.
+    """A partition matroid constraint: a quota of items from each group, with 0 ≤ x ≤ 1.
 
     Args:
-        groups: a label for each coordinate; numbers or strings.
-        limits: one number for all groups, a dict by label, or a sequence in the order of the
-            sorted labels. A longer sequence is indexed by integer labels, so some may be absent.
-            A tensor that requires grad receives gradients.
+        groups: a label for each item, of shape (n,); numbers or strings.
+        limits: one number for all groups, a dict by label, or a sequence in the order of the sorted
+            labels. A longer sequence is indexed by integer labels, so some may be absent. A tensor
+            that requires grad receives gradients.
         equal: fill every quota exactly.
-        backend: "auto" solves one budget per group; "cvxpylayers" solves the general QP.
+        backend: "auto" solves one budget for each group; "cvxpylayers" solves the general quadratic
+            program.
 
-    >>> Partition(["a", "a", "b"], {"a": 1, "b": 0.5}).project([1.0, 0.5, 0.9]).numpy()
-    array([0.75, 0.25, 0.5 ])
+    Raises:
+        ValueError: a label or its limit is missing, or a quota cannot be met.
 
-    One option of each group, within a total cost:
-
-    >>> import torch_boost as tb
-    >>> allowed = Partition([0, 0, 1, 1], 1, equal=True) & tb.Budget(12, weights=[4, 8, 4, 8])
-    >>> tb.select(tb.Modular([1, 2, 1, 5]), allowed).indices
-    array([0, 3])
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Partition(["a", "a", "b"], {"a": 1, "b": 0.5}).project([1.0, 0.5, 0.9]).numpy()
+        array([0.75, 0.25, 0.5 ])
     """
 
     @built_outside_graphs

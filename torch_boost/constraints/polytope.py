@@ -27,19 +27,27 @@ class _Rows(NamedTuple):
 
 
 class Polytope(SolvedRows):
-    """The set lower ≤ x ≤ upper with A·x ≤ b and A_eq·x = b_eq.
+    """Linear constraints: A·x ≤ b and A_eq·x = b_eq, with lower ≤ x ≤ upper.
 
     Args:
-        A, b: the inequalities, or None for none. A sparse matrix stays sparse. A right-hand side
-            is a vector or one number for all rows, and receives gradients if it requires them.
-            An entry of +inf in A keeps its coordinate at 0.
-        A_eq, b_eq: the equalities, likewise.
-        lower, upper: numbers, one for each coordinate, or None where the rows bound the set.
-        backend: "auto" uses DAQP on small sets and Newton's method on the duals of large ones;
-            "cvxpylayers" solves the general QP.
+        A: of shape (m, n), or None for no inequalities. A sparse matrix stays sparse. An entry of
+            +inf keeps its item at 0.
+        b: of shape (m,), or one number for all rows. A tensor that requires grad receives
+            gradients.
+        A_eq: like `A`, for the equalities.
+        b_eq: like `b`, for the equalities.
+        lower: a number, one for each entry, or None where the rows bound the set.
+        upper: likewise.
+        backend: "auto" uses DAQP on small sets, and Newton's method on the dual of large ones;
+            "cvxpylayers" solves the general quadratic program.
 
-    >>> Polytope([[1, 1, 0], [0, 1, 1]], [1, 1]).project([1.0, 1.0, 1.0]).numpy().round(3)
-    array([0.667, 0.333, 0.667])
+    Raises:
+        ValueError: the shapes do not match, or the set is empty or unbounded.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Polytope([[1, 1, 0], [0, 1, 1]], [1, 1]).project([1.0, 1.0, 1.0]).numpy().round(3)
+        array([0.667, 0.333, 0.667])
     """
 
     _row_labels: Mapping[str, Labels | None] = {}

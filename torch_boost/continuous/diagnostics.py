@@ -74,12 +74,31 @@ def check_objective(
     samples: int = 200,
     seed: int | None = None,
 ) -> Report:
-    """Compare f's gradients at `samples` random pairs x ≤ y in [0, upper]ⁿ.
+    """Test whether f is monotone and has diminishing returns. It can refute that, but not prove it.
 
-    `n` defaults to an objective's own. A `Multilinear` is tested on subsets, where it is exact.
+    It compares f's gradients at random pairs of points x ≤ y. A `Multilinear` is tested on subsets,
+    where it is exact.
 
-    >>> check_objective(lambda x: (x.sum() + 1) ** 2, 3).gamma
-    0.25
+    Args:
+        f: a differentiable function from a tensor of shape (n,) to a scalar.
+        n: the number of entries; by default an objective's own.
+        upper: the points lie between 0 and this, which is a number or of shape (n,).
+        samples: the number of pairs.
+        seed: fixes the pairs.
+
+    Returns:
+        A report, which can be printed. `monotone` and `diminishing_returns` are booleans. `gamma`
+        is the least ratio of the slopes at x and at y, so at least the true γ, or None if f is not
+        monotone. `counterexample` is the worst breach, or None.
+
+    Raises:
+        ValueError: `n` is unknown, or f is noisy or has a gradient of NaN.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> report = tb.check_objective(lambda x: x.sum() + x[0] * x[1], n=3, seed=0)
+        >>> report.monotone, report.diminishing_returns, report.gamma
+        (True, False, 0.5)
     """
     require_one_problem(f, "check_objective", "pass lambda x: f(x)[i], with n")
     if n is None and not hasattr(f, "n"):

@@ -54,12 +54,20 @@ class Result:
     """What `maximize` found.
 
     Attributes:
-        x: a feasible point, the best seen unless f is noisy.
+        x: a feasible point. It is the best that was seen, unless f is noisy.
         value: f(x); for a noisy f, a mean of fresh samples.
-        upper_bound: no feasible point is worth more; None for a noisy or non-monotone f.
-        history: f after each step.
-        calls: the gradient calls made up to each step.
+        upper_bound: no feasible point is worth more. It is None if f is noisy, not monotone or
+            S-shaped, and for `ExplainedVariance`.
+        history: a value for each step. For the default method it is the best so far, and for a
+            noisy f a sample.
+        calls: the gradients and Hessian-vector products taken up to each step.
         noisy: whether repeated calls of f at one point differed.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> result = tb.maximize(tb.Modular([1, 3]), tb.Budget(1), torch.zeros(2), seed=0)
+        >>> result.x, result.value, result.noisy
+        (tensor([0., 1.]), 3.0, False)
     """
 
     x: Tensor
@@ -90,29 +98,47 @@ def maximize(
     time_limit: float | None = None,
     **options: Any,
 ) -> Result:
-    """Maximize `f`, a differentiable map from a tensor to a scalar, over `constraint`.
+    """Find the amounts x that maximize a differentiable function under a constraint.
 
     Args:
-        x0: the start, which is projected and not changed. "cg", "scg" and "scg++" start from 0
-            and take only its shape, dtype and device.
-        method: "boosted" climbs from `x0` and from other starts, such as the surrogate's peak,
-            whatever units x is in. The paper's are "ga", "cg", "scg", "scg++", "fw" and
-            "nonoblivious-fw".
+        f: maps a tensor shaped like `x0` to a scalar tensor.
+        constraint: the feasible set.
+        x0: the start, which is projected and not changed. f's slope there must be finite. At later
+            points an infinite one, as of √x at 0, is taken just inside the bounds.
+        method: "boosted" runs projected gradient ascent from several starts, whatever units x is
+            in. The paper's baselines are "ga", "cg", "scg", "scg++", "fw" and "nonoblivious-fw".
+            "cg", "scg" and "scg++" start from 0, and take only the shape, dtype and device of `x0`.
         steps: about the number of gradients. More steps give the default method more starts.
-        gamma: f's weak DR-submodularity; the guarantee and the bound rest on it.
+        gamma: f's weak DR-submodularity, in (0, 1]. The guarantee and the upper bound rest on it.
         seed: fixes the method's own draws, not those inside `f`.
-        progress: show a bar; by default only on a terminal, once the run has taken two seconds.
-        monotone: by default an objective's own word, and True for a plain function.
+        progress: as for `select`.
+        monotone: by default an objective's own attribute, and True for a plain function.
         time_limit: seconds after which no further step is begun.
-        options: the method's own. "boosted" and "ga" take `lr`, `adaptive` and `samples`; "cg"
+        **options: the method's own. "boosted" and "ga" take `lr`, `adaptive` and `samples`; "cg"
             and "scg" take `samples`; "scg++" takes `first_samples` and `samples`; "fw" takes `lr`;
             "nonoblivious-fw" takes `lr` and `points`.
 
-    >>> import torch_boost as tb
-    >>> f = tb.Trap(15)
-    >>> result = maximize(f, tb.Budget(15, equal=True), f.local_maximum(), seed=0)
-    >>> round(result.value, 3), round(result.upper_bound, 3)
-    (30.0, 31.0)
+    Raises:
+        ValueError: f returns NaN or no scalar, or its gradient at `x0` is not finite.
+        TypeError: `f` is not callable, or the method does not take an option.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> def sales(spend):
+        ...     return (torch.tensor([1.0, 2.0]) * spend.log1p()).sum()
+        >>> result = tb.maximize(sales, tb.Budget(7, upper=None), torch.zeros(2), seed=0)
+        >>> result.x.round(decimals=2)
+        tensor([2., 5.])
+
+    Calls outside the constraint:
+        The search stays within each entry's bounds, but also spends more than the budget; where f
+        fails there, its slope counts as 0. It also spends less than an exact total. The upper
+        bound's points run down to 0, below any lower bounds, and `monotone=False` leaves those out.
+
+    The upper bound:
+        For a plain function, the bound assumes that f is monotone with the stated `gamma`. It is
+        withheld, with a warning, if a few spot checks refute that. `check_objective` tests more
+        thoroughly.
     """
     run = _method(method, options)
     require_one_problem(f, "maximize", "pass lambda x: f(x).sum(), with a row of x0 for each")

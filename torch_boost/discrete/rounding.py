@@ -21,20 +21,32 @@ _RANGE_TOLERANCE, _SET_TOLERANCE = 1e-6, 1e-4
 
 @eager_only
 def round_to_subset(x: ArrayLike, constraint: Constraint, *, seed: int | None = None) -> Any:
-    """Return the sorted indices of a random feasible subset near `x`, a point of the set.
+    """Round a fractional x to a random feasible subset.
 
-    Under a box, or whole-number limits on counts, this is pipage rounding: item j is chosen with
+    Under a box, a count or whole-number quotas, this is pipage rounding: item j is chosen with
     chance xⱼ, and a multilinear submodular objective loses nothing in expectation. Under any other
     constraint the draw is then repaired and filled, in order of x per cost.
 
-    For x of shape (..., n), each row gets its own draw. The arrays come as a list, nested like
-    the leading dimensions, since their lengths may differ.
+    Args:
+        x: feasible, with entries from 0 to 1, of shape (n,) or (..., n). Each row gets its own
+            draw.
+        constraint: one for all rows. Rows that were projected with their own `total=` each need
+            their own call.
+        seed: fixes the draws. By default it comes from torch's global generator.
 
-    >>> import torch_boost as tb
-    >>> len(round_to_subset([0.5, 0.5, 0.5, 0.5], tb.Budget(2)))
-    2
-    >>> round_to_subset([[0, 1, 1], [1, 0, 0]], tb.Budget(2))
-    [array([1, 2]), array([0])]
+    Returns:
+        The sorted positions, as a NumPy array. For rows it is a list of those, nested like the
+        leading dimensions, since their lengths may differ.
+
+    Raises:
+        ValueError: x is not feasible, or no feasible subset was found.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> len(tb.round_to_subset([0.5, 0.5, 0.5, 0.5], tb.Budget(2)))
+        2
+        >>> tb.round_to_subset([[0, 1, 1], [1, 0, 0]], tb.Budget(2))
+        [array([1, 2]), array([0])]
     """
     point = as_tensor(x, "x")
     if point.ndim == 0:

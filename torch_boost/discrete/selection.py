@@ -25,13 +25,20 @@ class Selection:
 
     Attributes:
         indices: the positions of the chosen items, sorted.
-        value: the objective's set function there.
-        upper_bound: no feasible subset is worth more. None unless the objective is known or
-            declared to be submodular, and is monotone or has the bound of a table; or is an
-            `ExplainedVariance`.
+        value: the objective's value for that subset.
+        upper_bound: no feasible subset is worth more. It is None for your own function unless that
+            is declared `submodular=True`, and for a non-monotone objective other than facility
+            location or 0/1 coverage plus a `Modular`. It is loose for probabilistic coverage, and
+            for `LogDeterminant` when all items are strongly correlated.
         ranking: `indices`, in the order in which greedy would take them.
         gains: what each item of `ranking` adds to those before it.
         item_labels: the names of `indices`, if the objective had names.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> found = tb.select(tb.Modular([2, 1, 5]), tb.Budget(2))
+        >>> found.indices, found.ranking, found.gains
+        (array([0, 2]), array([2, 0]), array([5., 2.]))
     """
 
     indices: Array
@@ -68,26 +75,40 @@ def select(
     max_evaluations: int | None = None,
     progress: bool | None = None,
 ) -> Selection:
-    """Choose the subset, as a 0/1 point of `constraint`, that maximizes `objective`.
+    """Choose the subset that maximizes an objective under a constraint.
 
-    Greedy's subsets, by gain and by gain per cost, are among the starts, so the answer is never
-    worse than they are. A monotone objective's answer is filled up even with items that add 0.
+    It starts from greedy's subsets, by gain and by gain per cost, so it is never worse than they
+    are. For a monotone objective, any room that is left is filled with items that add nothing; a
+    built-in one takes those worth most alone.
 
     Args:
-        seed: fixes the answer; by default it comes from torch's global generator.
-        include, exclude: items that must be in, or out: positions, a boolean mask, or labels that
-            are not integers.
-        include_labels, exclude_labels: the same, by node id or index label of any type.
-        effort: scales the work of the search. At 0 the answer is greedy's.
-        time_limit: seconds after which the search stops. Greedy always runs. A run that is cut
-            short depends on the machine's speed.
-        max_evaluations: the most calls of your own function, even if that cuts greedy short.
-        progress: as for `maximize`.
+        objective: an `Objective` that holds one problem.
+        constraint: the subset is a 0/1 point of it. That is judged at the precision that the costs
+            came in, so ten float32 costs of 0.1 fit a budget of 1. Whole numbers are summed
+            exactly.
+        seed: fixes the answer, unless `time_limit` or an integer program's own limit cuts the
+            search short. By default it comes from torch's global generator.
+        include: items that must be in: positions, a boolean mask, or labels that are not integers.
+            The upper bound respects them.
+        exclude: items that must be out, likewise.
+        include_labels: like `include`, by node id or index label of any type.
+        exclude_labels: like `exclude`, by node id or index label of any type.
+        effort: scales the work; 0 is greedy alone. At 1, a hundred items take milliseconds, a
+            thousand up to a second, and larger problems up to about ten times what greedy does.
+        time_limit: seconds after which the search stops. Greedy always runs.
+        max_evaluations: the most calls of your own function. If that cuts greedy short, the rest is
+            filled in from the last gains seen, and unknown `gains` are NaN.
+        progress: show a bar. By default it appears on a terminal, after two seconds.
 
-    >>> import torch_boost as tb
-    >>> covers = [[1, 0, 1], [1, 0, 1], [1, 0, 0], [0, 1, 1], [0, 1, 1], [0, 1, 0]]
-    >>> select(tb.Coverage(covers), tb.Budget(2))  # greedy takes column 2 first and ends at 5
-    Selection(indices=array([0, 1]), value=6.0, upper_bound=6.0)
+    Raises:
+        TypeError: `objective` is no `Objective`. Wrap a Python set function in `Multilinear`.
+        ValueError: no feasible subset was found, the sizes differ, or the objective holds a batch.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> covers = [[1, 0, 1], [1, 0, 1], [1, 0, 0], [0, 1, 1], [0, 1, 1], [0, 1, 0]]
+        >>> tb.select(tb.Coverage(covers), tb.Budget(2))  # greedy takes column 2, and ends at 5
+        Selection(indices=array([0, 1]), value=6.0, upper_bound=6.0)
     """
     if not isinstance(objective, Objective):
         raise TypeError(

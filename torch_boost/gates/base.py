@@ -51,7 +51,11 @@ class Gating(MoveAware, ExtraStateFirst):
         _LIVE[id(self)] = self
 
     def reset_parameters(self) -> None:
-        """Start again, from the even point and with no batch counted."""
+        """Start again, from equal weights and with no batch counted.
+
+        A gate from the meta device that no checkpoint has filled does so on first use, unless its
+        unwritten memory happens to hold a feasible point. Call this to be sure.
+        """
         self.counter = BatchCounter()
         self._sums = torch.zeros(self.n, dtype=torch.int64, device="cpu")  # of the weights
         self._was_on_meta = not has_values(self.weight)
@@ -71,6 +75,16 @@ class Gating(MoveAware, ExtraStateFirst):
     @property
     @torch.jit.unused
     def batches(self) -> int:
+        """How many training batches have passed, which is what `steps` counts.
+
+        It goes up by one when a backward pass reaches the gate's weights through a new forward
+        pass. So accumulated gradients count one for each backward pass, and two towers or the steps
+        of a sequence before one backward pass count one.
+
+        These count nothing more: a second backward pass through a retained graph, activation
+        checkpointing, validation, `torch.autograd.grad` for the inputs, and a closure that our
+        optimizer runs again. An L-BFGS that you step yourself counts each of its evaluations.
+        """
         return self.counter.batches
 
     @batches.setter
@@ -80,6 +94,11 @@ class Gating(MoveAware, ExtraStateFirst):
     @property
     @torch.jit.unused
     def constraint(self) -> Constraint:
+        """The feasible set of `weight`. Each gate in an optimizer keeps its own.
+
+        If you replace it, here or in the optimizer, the weights and the choice follow. After
+        training that is quick, but worse than training for the new budget.
+        """
         return self._constraint
 
     @constraint.setter
@@ -116,7 +135,14 @@ class Gating(MoveAware, ExtraStateFirst):
     @property
     @torch.jit.unused
     def indices(self) -> Tensor:
-        """The chosen units, sorted: the largest weights, taken in order while they fit."""
+        """The chosen units, sorted: the largest weights, taken in order while they fit.
+
+        Of equal weights, that with the larger sum over the optimizer's steps goes first. Eval mode,
+        training after `steps`, `kept` and `cut` all use this choice, and `AutoBoost` ends on it.
+
+        There is a warning if it is read before half of `steps`, or if the gate or one of its layers
+        has learned nothing: it was never stepped, or is frozen, or the loss does not depend on it.
+        """
         self._update_choice()
         if 0 < self.batches < self.steps / 2:
             warn(

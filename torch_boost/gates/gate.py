@@ -19,25 +19,31 @@ _MOST_DIMS = 64  # that a tensor can have
 
 
 class Gate(Gating):
-    """Keep `k` of `n` inputs, chosen while the network behind the gate trains.
+    """Feature selection as a layer: keep `k` of `n` inputs, chosen while the network trains.
 
-    In training mode each example keeps input j with a chance that is proportional to `weight[j]`,
-    and the gradient passes straight through that draw. A quarter to a half of the inputs are
-    open at first, narrowing to `k` over 70% of `steps`. In eval mode, and once `steps` batches
-    have passed, exactly `indices` are open.
+    Train its parameter `weight` with `AutoBoost`. In training mode each example keeps input j with
+    a chance that is proportional to `weight[j]`, and the gradient passes straight through that
+    draw. A quarter to a half of the inputs are open at first, narrowing to `k` over 70% of `steps`.
+    In eval mode, and once `steps` batches have passed, exactly `indices` are open.
+
+    The output has the input's shape, with 0 for the closed inputs.
 
     Args:
         n: the number of features or channels.
         k: how many to keep, or a constraint such as `Budget(total, weights=costs)` or
             `Partition(groups, limits)`.
-        steps: the number of training batches that will pass through the gate. `AutoBoost` makes
-            `weight` a subset by then.
+        steps: the number of training batches that will pass through the gate.
         dim: the input's dimension to mask; 1 for an image's channels.
 
-    >>> gate = Gate(4, 2, steps=100).eval()
-    >>> gate.weight.data = torch.tensor([0.1, 0.9, 0.3, 0.7])
-    >>> gate(torch.ones(4)), gate.indices
-    (tensor([0., 1., 0., 1.]), tensor([1, 3]))
+    Raises:
+        ValueError: `k` is above `n`, or an input has another length along `dim`.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> gate = tb.Gate(4, 2, steps=100).eval()
+        >>> gate.weight.data = torch.tensor([0.1, 0.9, 0.3, 0.7])
+        >>> gate(torch.ones(4)), gate.indices
+        (tensor([0., 1., 0., 1.]), tensor([1, 3]))
     """
 
     stride_factor = 0.3  # short steps, as the inputs that a network needs change while it learns

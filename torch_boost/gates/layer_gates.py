@@ -73,34 +73,59 @@ class _Host(NamedTuple):
 
 
 class LayerGates(Gating):
-    """Learn which inputs of some linear and convolution layers to keep, under one budget.
+    """Structured pruning during training: learn which neurons, heads and channels to keep.
 
-    Hooks mask those inputs. In training mode each example keeps a unit with a chance that falls
-    from 1 to its `weight` over half of `steps`. In eval mode, and once `steps` batches have passed,
-    exactly the units in `kept` are open. The mode is the gates' own, so the model can stay in eval
-    mode.
+    Hooks mask the inputs of some linear and convolution layers, under one budget. Train `weight`
+    with `AutoBoost`. In training mode each example keeps a unit with a chance that falls from 1 to
+    its weight over half of `steps`. In eval mode, and once `steps` batches have passed, exactly the
+    units in `kept` are open. The mode is the gates' own, so the model can stay in eval mode.
+
+    `indices`, `batches`, `constraint` and `reset_parameters` are as for `Gate`.
 
     Args:
-        layers: names, as in `model.named_modules()`. With `example` they may be patterns, and by
-            default they are the last layers of all the blocks that can be cut.
-        keep: the share of the total cost to keep, or any constraint on all units in that order.
-        steps: the number of training batches. `AutoBoost` makes `weight` a subset by then.
-        costs: by name, the cost of a unit, or of each. By default it is the weights that it feeds.
-            When they are given, a plain `Budget(total)` as `keep` is a limit on their sum.
-        unit: by name, how many inputs in a row go together, such as an attention head's.
-        example: a batch, from which the layers, their `unit` and their `costs` are found. A unit
-            then costs all the multiplications that cutting it would save.
-        run: `run(model, batch)`, as for `prune`. It serves `example` and `cut`.
+        model: it is hooked in place, until `remove()`.
+        layers: names from `model.named_modules()`, of linear and convolution layers or Hugging
+            Face's `Conv1D`. A set is taken in the model's order. With `example` they are optional,
+            may be patterns, and are taken in the order in which they run.
+        keep: the share of the gated units' total cost to keep, or any constraint on all units in
+            the order of `layers`. A layer that loses both inputs and outputs shrinks by more than
+            that.
+        steps: the number of training batches.
+        costs: by name, the cost of a unit, or of each. Without `example`, the default is the number
+            of weights that it feeds. When they are given, a plain `Budget(total)` as `keep` limits
+            their sum, and a constraint that leaves them out gets a warning.
+        unit: by name, how many inputs in a row go together. Unit u of size s is the inputs from u·s
+            to (u + 1)·s. For attention heads, gate the output projection with the head's size.
+        example: a batch, from which `layers`, `unit` and `costs` are found. It finds the dependency
+            groups that only one layer reads, and warns of those that cannot be cut. A unit then
+            costs the multiplications that cutting it from the full model would save.
+        run: `run(model, batch)` for `example` and `cut`, as for `prune`. Without it, the model gets
+            the first part of a tuple of any length.
 
     Attributes:
         costs: the cost of every unit, in the order of `weight`.
 
-    >>> import torch
-    >>> model = nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 2))
-    >>> gates = LayerGates(model, ["2"], keep=0.5, steps=100)
-    >>> gates.weight.data = torch.tensor([0.1, 0.9, 0.3, 0.7])
-    >>> gates.kept
-    {'2': tensor([1, 3])}
+    Raises:
+        TypeError: there is neither `layers` nor `example`.
+        ValueError: a name is of no layer that can be gated, or `unit`, `costs` or `keep` does not
+            fit the layers.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> from torch import nn
+        >>> model = nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 2))
+        >>> gates = tb.LayerGates(model, ["2"], keep=0.5, steps=100)
+        >>> gates.weight.data = torch.tensor([0.1, 0.9, 0.3, 0.7])
+        >>> gates.kept
+        {'2': tensor([1, 3])}
+
+    Inside the model or beside it:
+        With `model.gates = gates` they follow the model's mode and device, and a trainer saves and
+        clips them with it. In an `nn.Sequential` they become a last step that changes nothing.
+
+        Beside the model, save `gates.state_dict()` yourself. A gradient that the last step used is
+        dropped at the next forward pass, as a trainer clears only the model's. A pickle of the
+        gates has the whole model in it.
     """
 
     stride_factor = 0.5
@@ -163,7 +188,7 @@ class LayerGates(Gating):
 
     @property
     def kept(self) -> dict[str, Tensor]:
-        """For each layer, the sorted units that it keeps."""
+        """For each layer, the sorted units that it keeps. A layer may keep none."""
         unused = sorted(self._sites.keys() - self._seen)
         if self._seen and unused:
             warn(f"the model has not called {unused}, so their gates have learned nothing")
@@ -175,10 +200,19 @@ class LayerGates(Gating):
         return kept
 
     def cut(self, batch: Any) -> nn.Module:
-        """A new, smaller model without gates, which gives what this one does with `kept` open.
+        """A new, smaller model without gates, which gives this one's outputs with `kept` open.
 
-        The blocks are found and checked on `batch`. A layer that cannot be cut exactly keeps its
-        size, with a warning, and its closed inputs get weights of 0.
+        `load_pruned` restores it from its `state_dict`. A layer that keeps no unit is left with
+        one, at 0. A key-value group stays if any of its heads is open. A layer that cannot be cut
+        exactly, such as one that reads the residual stream, keeps its size: its closed inputs get
+        weights of 0, and a warning says why.
+
+        Args:
+            batch: one on which the dependency groups are found and the cuts are checked.
+
+        Raises:
+            ValueError: weights of 0 do not close an input, as when a layer standardizes its
+                weights. Or a gated layer is quantized or wrapped.
         """
         self._host.check()
         is_open = {}

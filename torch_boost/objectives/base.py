@@ -32,32 +32,51 @@ Minibatch: TypeAlias = Array | Tensor | None  # rows' positions; a tensor if the
 
 
 class Objective(nn.Module):
-    """A utility of x in [0, 1]ⁿ that equals a set function at 0/1 points.
+    """A utility as a torch module: a function of x in [0, 1]ⁿ that is a set function at 0/1 points.
 
-    `f(x)` takes x of shape (..., n) and returns shape (...), in x's dtype. `f(x, batch)` is an
-    unbiased estimate from the data rows in `batch`. Objectives add and scale: `f + 0.5 * g`.
+    Objectives add and scale, as in `f + 0.5 * g`. To write your own, call
+    `super().__init__(n, ...)` and define `forward(x)`. To speed up `select`, also define
+    `subset_state()`, or `marginal_gains(subset, items)`: the gain of adding each of `items` to
+    `subset`, where both are arrays of positions.
 
-    The data of a built-in objective may have leading dimensions, with a problem for each example.
-    They broadcast with those of x. Its `mask`, of shape (..., n), is true for the real candidates
-    and false for padding, whose data is ignored.
-
-    To write your own, call `super().__init__(n, ...)` and define `forward(x)`. To speed up
-    `select`, also define `marginal_gains(subset, items)`, the gain of adding each of `items` to
-    `subset` (both are arrays of positions), or `subset_state()`.
+    Args:
+        n: the number of items.
+        monotone: more of any item never lowers the value.
+        submodular: the set function has diminishing returns. This is taken on trust. It turns on
+            lazy greedy and, if f is monotone, the upper bound of `select`.
+        rounding_keeps_value: f is a multilinear extension, so random rounding keeps f(x) in
+            expectation.
 
     Attributes:
-        n: the number of candidates.
-        monotone: more of any candidate never lowers the value.
-        submodular: the set function has diminishing returns. This is taken on trust, and turns on
-            lazy greedy and the bounds of `select`.
-        rounding_keeps_value: f is multilinear, so rounding keeps f(x) in expectation.
         rows: the number of data rows that f sums over, or None if it takes no minibatches.
-        item_labels: the candidates' names, if the data had any.
-        is_proven: f is known to be free of noise, able to take float64 and, unless
-            `gains_can_grow`, DR-submodular.
-        gains_can_grow: f is known not to have diminishing returns, so it gets no bound from them.
-        is_concave, is_sampled: f is concave; f(x) is a random estimate except at 0/1 points.
-        batched_arguments: the names and shapes of the data that has leading dimensions.
+        item_labels: the items' names, if the data had any.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> class Root(tb.Objective):
+        ...     def forward(self, x):
+        ...         return (x.sum(-1) + 1).sqrt()
+        >>> Root(5, submodular=True).value([0, 2, 4])
+        2.0
+
+    A problem for each example:
+        The data of most built-in objectives may have leading dimensions, written `...` in their
+        shapes. Those broadcast between all arguments and x, and each example gets the value and
+        gradients that it would get alone. Such a batch must be dense. `select`, `maximize`,
+        `check_objective` and `value` take one problem, and refuse a batch.
+
+        `mask` is true or 1 for the real items, like an `attention_mask` and unlike torch's
+        `key_padding_mask`. The padding's data and x are ignored, even if they are NaN, and get a
+        gradient of 0. `served_mask` does the same for the rows of the matrix.
+
+    Data that is trained:
+        Gradients reach data that requires grad, and the objective follows it as it is trained, also
+        by a fused optimizer. For that it keeps a copy to compare with. A matrix, `weights`, `h` or
+        `scores` that is an `nn.Parameter` belongs to the objective; no other data is in its
+        `state_dict()`.
+
+        `from_features`, `given` and `query` derive a new matrix once, so with those, build the
+        objective in each pass. `alpha`, `eta` and `noise` are constants.
     """
 
     submodular = is_proven = gains_can_grow = is_concave = is_sampled = False
@@ -81,6 +100,19 @@ class Objective(nn.Module):
         self.rows: int | None = None
 
     def forward(self, x: ArrayLike, batch: ArrayLike = None) -> Tensor:
+        """`f(x)`: the value at a point, with a gradient.
+
+        Args:
+            x: of shape (..., n), with entries from 0 to 1.
+            batch: the positions of some data rows, or a mask of them. The value is then an unbiased
+                estimate from those rows.
+
+        Returns:
+            A tensor of shape (...), in x's dtype.
+
+        Raises:
+            ValueError: x has the wrong shape, or f is no sum over rows and gets a `batch`.
+        """
         x = as_tensor(x if isinstance(x, Tensor) else aligned(x, self.item_labels, "x", -1), "x")
         self._check_shape(sizes(x))
         if batch is not None:
@@ -90,16 +122,19 @@ class Objective(nn.Module):
             return self._evaluate(point, batch).to(x.dtype)
 
     def value(self, indices: ArrayLike) -> float:
-        """The set function's value for positions, a mask, or labels that are not integers."""
+        """The value of a subset, given as positions, a mask, or labels that are not integers."""
         require_one_problem(self, "value", "call the objective on rows of 0 and 1")
         return self._subset_value(read_items(self, indices, "indices"))
 
     def positions(self, labels: ArrayLike) -> Array:
-        """The positions of the candidates with these node ids or index labels."""
+        """The positions of the items with these node ids or index labels."""
         return handed_out(find_labels(self, labels, "labels"))
 
     def subset_state(self) -> SubsetState:
-        """A new, empty subset for `select` to add to and remove from."""
+        """A new, empty `SubsetState`, for `select` to add to and remove from.
+
+        The default one calls `forward`, or `marginal_gains` if there is one.
+        """
         if self.rounding_keeps_value and self.marginal_gains is None:
             return Differentiated(self.n, self._subset_value, self._slopes, self.gradient_cost())
         return Evaluated(self.n, self._subset_value, self.marginal_gains, 2 * CALL_COST)

@@ -15,16 +15,24 @@ _CERTAIN = 45  # a hazard, −log(chance of a miss); a miss of 3e-20 is none
 
 
 class Coverage(FirstHit):
-    """f(x) = Σᵢ wᵢ · (1 − Πⱼ (1 − pᵢⱼ·xⱼ)).
+    """Maximum coverage: the expected weight of the things that the chosen items cover.
+
+    f(x) = Σᵢ wᵢ · (1 − Πⱼ (1 − pᵢⱼ·xⱼ)). It is monotone, submodular and multilinear.
 
     Args:
-        probabilities: of shape (..., things, candidates), the chance that j covers i; 0 and 1 for
-            plain coverage. A NetworkX graph stands for `Coverage.from_graph` of it.
-        weights: the worth of each thing; 1 by default.
-        mask, served_mask: for the candidates and for the things; false for padding.
+        probabilities: of shape (..., m, n), or sparse: the chance that item j covers thing i. Use 0
+            and 1 for plain set cover. A NetworkX graph stands for `Coverage.from_graph` of it.
+        weights: the worth of each thing, of shape (..., m); 1 by default.
+        mask: of shape (..., n); false for items that are padding.
+        served_mask: of shape (..., m); false for things that are padding.
 
-    >>> Coverage([[1, 0], [0.5, 0.5]], weights=[1, 4]).value([0, 1])
-    4.0
+    Raises:
+        ValueError: an entry is outside [0, 1], or the shapes do not match.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Coverage([[1, 0], [0.5, 0.5]], weights=[1, 4]).value([0, 1])
+        4.0
     """
 
     _name = "probabilities"
@@ -58,9 +66,10 @@ class Coverage(FirstHit):
         """Each node covers itself and the nodes that its arcs lead to.
 
         Args:
-            graph: a NetworkX graph, an `edge_index`, or a square matrix of chances.
-            weights: the worth of each node.
-            weight, num_nodes: as for `Influence`, but by default every arc is certain.
+            graph: as for `Influence`.
+            weights: the worth of each node, of shape (n,).
+            weight: as for `Influence`, but by default every arc is certain.
+            num_nodes: as for `Influence`.
         """
         matrix, labels = _neighbourhoods(graph, weight, num_nodes)
         objective = Coverage(matrix, aligned(weights, labels, "weights"))

@@ -29,21 +29,36 @@ _NEARLY_ZERO = 0.01  # of the largest entry; `torch.cdist` in float32 is not muc
 
 
 class FacilityLocation(FirstHit):
-    """The exact multilinear extension of f(S) = Σᵢ wᵢ · max_{j∈S} similarityᵢⱼ.
+    """Facility location: each row counts its similarity to the most similar chosen item.
+
+    f(S) = Σᵢ wᵢ · max_{j∈S} similarityᵢⱼ, and f(x) is its exact multilinear extension. It is
+    monotone and submodular. k-medoids and p-median are cases of it. A row is *served* by its most
+    similar chosen item.
 
     Args:
-        similarity: non-negative, of shape (..., things served, candidates), or a sparse matrix.
-        weights: the importance of each row; 1 by default.
-        given: (things served) × (items already held). A row then counts only what S adds to its
-            largest entry there.
-        query: (things served) × (examples of what is wanted). A row then counts at most `eta`
-            times its largest entry there, which is facility-location mutual information.
-        mask, served_mask: for the candidates and for the things served; false for padding.
+        similarity: non-negative, of shape (..., m, n) for m rows and n items; or a sparse matrix.
+        weights: the importance of each row, of shape (..., m); 1 by default.
+        given: similarities to items that are held already, of shape (..., m, any). A row then
+            counts only what S adds to its largest entry there.
+        query: similarities to examples of what is wanted, of shape (..., m, any). A row then counts
+            at most `eta` times its largest entry there. That is facility-location mutual
+            information.
+        eta: see `query`.
+        mask: of shape (..., n); false for items that are padding.
+        served_mask: of shape (..., m); false for rows that are padding. `given` and `query` have no
+            mask, so pad them by repeating one of their items.
 
-    >>> FacilityLocation([[3, 1], [0, 2]])([0.5, 1.0]).item()
-    4.0
-    >>> FacilityLocation([[3, 1], [0, 2]], given=[[2], [0]]).value([0])
-    1.0
+    Raises:
+        ValueError: an entry is negative or not finite, or the shapes do not match.
+        MemoryError: a dense matrix, at up to 32 bytes an entry, cannot fit in the machine or its
+            cgroup.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.FacilityLocation([[3, 1], [0, 2]])([0.5, 1.0]).item()
+        4.0
+        >>> tb.FacilityLocation([[3, 1], [0, 2]], given=[[2], [0]]).value([0])
+        1.0
     """
 
     _name = "similarity"
@@ -92,21 +107,33 @@ class FacilityLocation(FirstHit):
         mask: ArrayLike = None,
         served_mask: ArrayLike = None,
     ) -> "FacilityLocation":
-        """Make each row of `features` a candidate, and by default also a thing to serve.
+        """Make each row of `features` an item, and by default also a row to serve.
 
         Args:
-            features: of shape (..., items, dimensions). Gradients reach a tensor of them.
-            neighbors: serve each thing only from this many nearest candidates. For one problem
-                with no mask, the whole matrix is then never formed.
+            features: of shape (..., n, d). Gradients reach a tensor of them.
+            neighbors: serve each row only from this many nearest items. Give several times the
+                number of items per chosen one, or many rows will have no chosen neighbour. For one
+                problem with no mask, the whole matrix is then never formed.
             metric: with d the Euclidean distance, "euclidean" is max d² − d² and "rbf" is
-                exp(−d² / mean d²), both over the pairs kept; "cosine" is (1 + cos) / 2.
-                "jaccard" is the share of non-zero columns that two rows have in common.
-                "manhattan" is max d − d, for that distance. With `neighbors`, a far outlier's max
-                applies to its own row alone.
-            served: the rows to serve, in place of those of `features`.
-            given: rows that are already held; the value is then what a subset adds to them.
-            query, eta: rows that show what is wanted, as for the constructor.
-            mask, served_mask: for the rows of `features` and of `served`; false for padding.
+                exp(−d² / mean d²), both over the pairs kept. "cosine" is (1 + cos) / 2. "jaccard"
+                is the share of non-zero columns that two rows have in common. "manhattan" is max d
+                − d, for that distance. With `neighbors`, a far outlier's max applies to its own row
+                alone.
+            weights: the importance of each served row, of shape (..., m).
+            served: the rows to serve, of shape (..., m, d), in place of those of `features`.
+            given: rows that are held already, of shape (..., any, d). The value is then what a
+                subset adds to them.
+            query: rows that show what is wanted, of shape (..., any, d).
+            eta: as for the constructor.
+            mask: of shape (..., n); false for padding. Without `served` it covers the served rows
+                too.
+            served_mask: of shape (..., m); false for the padding of `served`.
+
+        Examples:
+            >>> import torch_boost as tb
+            >>> f = tb.FacilityLocation.from_features([[0], [1], [2], [10], [11], [12]])
+            >>> tb.select(f, tb.Budget(2)).indices
+            array([1, 4])
         """
         if metric not in METRICS:
             raise ValueError(f"metric must be one of {METRICS}, got {metric!r}")
@@ -137,7 +164,7 @@ class FacilityLocation(FirstHit):
         return objective
 
     def rows_served(self, indices: ArrayLike) -> Array:
-        """For each of `indices`, the total weight of the rows to which it is the most similar."""
+        """For each of `indices`, the total weight of the rows that it serves."""
         count = len(as_indices(indices, "indices", self.n))
         return np.bincount(self.servers(indices) + 1, self._row_weights(), count + 1)[1:]
 

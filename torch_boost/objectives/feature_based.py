@@ -10,18 +10,26 @@ from .state import SubsetState
 
 
 class FeatureBased(ConcaveOverModular):
-    """f(x) = Σᵢ wᵢ · φ(Σⱼ featuresᵢⱼ·xⱼ).
+    """A concave function of how much of each feature the chosen items hold.
+
+    f(x) = Σᵢ wᵢ · φ(Σⱼ featuresᵢⱼ·xⱼ). It is monotone and submodular, but not multilinear.
 
     Args:
-        features: non-negative, of shape (..., features, candidates): a transposed design matrix.
+        features: non-negative, of shape (..., m, n) for m features and n items. That is a
+            transposed design matrix.
         concave: φ, "sqrt" or "log1p". Below a row's least positive entry, the square root is
-            replaced by a parabola that meets it smoothly there. No subset's value changes, and
-            the gradient at 0 is finite.
-        weights: the importance of each feature; 1 by default.
-        mask: of shape (..., candidates); false for padding.
+            replaced by a parabola that meets it smoothly there. No subset's value changes, and the
+            gradient at 0 is finite.
+        weights: the importance of each feature, of shape (..., m); 1 by default.
+        mask: of shape (..., n); false for padding.
 
-    >>> FeatureBased([[9, 16], [0, 4]]).value([0, 1])
-    7.0
+    Raises:
+        ValueError: an entry is negative or not finite, or the shapes do not match.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.FeatureBased([[9, 16], [0, 4]]).value([0, 1])
+        7.0
     """
 
     _name = "features"

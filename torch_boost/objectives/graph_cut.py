@@ -15,17 +15,24 @@ from .state import SubsetState
 
 
 class GraphCut(SquareObjective):
-    """f(x) = Σ_{i≠j} adjacencyᵢⱼ · xᵢ·(1 − xⱼ), the expected cut. It is not monotone.
+    """Maximum cut: the weight of the arcs that leave the chosen nodes.
+
+    f(x) = Σ_{i≠j} adjacencyᵢⱼ · xᵢ·(1 − xⱼ). It is submodular and multilinear, but not monotone.
 
     Args:
-        adjacency: a NetworkX graph, an `edge_index`, or non-negative matrices of shape
-            (..., n, n). An undirected edge counts once, parallel arcs add up, and loops are
-            ignored.
-        weight, num_nodes: as for `Influence`.
+        adjacency: a graph as for `Influence`, or matrices of shape (..., n, n). An undirected edge
+            counts once, parallel arcs add up, and loops are ignored.
+        weight: as for `Influence`.
+        num_nodes: as for `Influence`.
         mask: of shape (..., n); false for padding.
 
-    >>> GraphCut([[0, 2, 0], [2, 0, 1], [0, 1, 0]]).value([1])
-    3.0
+    Raises:
+        ValueError: a weight is negative or not finite.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.GraphCut([[0, 2, 0], [2, 0, 1], [0, 1, 0]]).value([1])
+        3.0
     """
 
     _name = "adjacency"

@@ -26,29 +26,40 @@ class Estimate(NamedTuple):
 
 
 class Influence(Coverage):
-    """The expected number of nodes reached from the chosen seeds, estimated by sampling.
+    """Influence maximization: the expected number of nodes that the chosen seed nodes reach.
 
-    Each sample is the set of nodes from which the cascade would have reached a given node (a
-    reverse-reachable set). Values and bounds are those of this fixed estimate, which is slightly
-    optimistic for a subset that was chosen on it; `estimate` gives a fresh one.
+    It is a `Coverage` of fixed samples, so it is monotone, submodular and multilinear. Each sample
+    is a reverse-reachable set: the nodes from which a cascade would have reached a given node.
+    Values and upper bounds are those of the samples, and are slightly too high for a subset that
+    was chosen on them. `estimate` draws fresh ones.
 
     Args:
-        graph: a NetworkX graph, an `edge_index`, or a square matrix whose entry (u, v) is the
-            chance that u activates v. Parallel arcs fire independently.
-        probability: one chance for every arc, in place of the weights, or "in_degree" for one
-            over the number of arcs into its target.
-        model: "cascade" is the independent cascade. "threshold" is the linear threshold model,
-            in which the weights into a node sum to at most 1.
+        graph: a NetworkX graph or multigraph, a square matrix whose entry (u, v) is the chance that
+            u activates v, or an `edge_index` of integers, of shape (2, arcs) or (arcs, 2). An array
+            of two columns and one or two rows is a matrix unless you pass `num_nodes`. Parallel
+            arcs fire independently.
+        probability: one chance for every arc, in place of the weights, or "in_degree" for one over
+            the number of arcs into its target.
+        model: "cascade" is the independent cascade. "threshold" is the linear threshold model, in
+            which the weights into a node sum to at most 1.
         weight: the edge attribute that holds the chances, or one for each arc of an `edge_index`.
         num_nodes: for an `edge_index`; by default its largest entry plus one.
-        accuracy: bounds the relative standard error of the spread of any set of seeds, and of any
-            seed's gain, by drawing 1 / (4·accuracy²) sets for each node.
-        samples: the number of sets, in place of `accuracy`; rounded up to a multiple of the nodes.
-        seed: fixes the samples; by default it comes from torch's global generator.
-        progress: as for `maximize`.
+        accuracy: bounds the relative standard error of any spread, and of a seed's gain of 1 or
+            more. It draws 1 / (4·accuracy²) samples for each node, 400 by default. It stops at 30
+            million entries, and then warns with the accuracy reached.
+        samples: the number of samples, in place of `accuracy`; rounded up to a multiple of the
+            nodes.
+        seed: fixes the samples. By default it comes from torch's global generator.
+        progress: as for `select`.
 
-    >>> Influence([[0, 1, 0], [0, 0, 1], [0, 0, 0]], samples=3).value([1])
-    2.0
+    Raises:
+        ValueError: a chance is outside [0, 1], or under "threshold" those into a node sum to more
+            than 1.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Influence([[0, 1, 0], [0, 0, 1], [0, 0, 0]], samples=3).value([1])
+        2.0
     """
 
     _sampler: ReverseSampler | None = None
@@ -87,7 +98,16 @@ class Influence(Coverage):
     def estimate(
         self, indices: ArrayLike, samples: int | None = None, seed: int | None = None
     ) -> Estimate:
-        """The spread of the seeds at `indices` on fresh samples, by default as many as before."""
+        """The spread of some seed nodes, on fresh samples.
+
+        Args:
+            indices: the nodes, as for `value`.
+            samples: by default as many as the objective has.
+            seed: fixes the samples.
+
+        Returns:
+            A named tuple of `value` and `standard_error`.
+        """
         if self._sampler is None:
             raise ValueError("this Influence was pickled without its graph; build it again")
         chosen, n = read_items(self, indices, "indices"), self.n

@@ -34,19 +34,27 @@ _LARGEST_BLOCK = 128
 
 
 class LogDeterminant(SquareObjective):
-    """f(x) = log det(I + kernel·diag(x)), which is log det(I + K_SS) for a subset S.
+    """Diversity as a log-determinant, as in a determinantal point process (DPP).
 
-    With kernel = covariance / noise variance, this is twice the information that noisy readings
-    at S give about a Gaussian process. It is concave, so rounding loses some value.
+    f(x) = log det(I + kernel·diag(x)), which is log det(I + K_SS) for a subset S. It is monotone
+    and submodular. It is concave and not multilinear, so rounding loses some value. With kernel =
+    covariance / noise variance, it is twice the information that noisy readings at S give about a
+    Gaussian process.
 
     Args:
         kernel: of shape (..., n, n), symmetric and positive semidefinite. A gradient costs O(n³).
-        given: the items P that are already held, like the `indices` of `value`. The value is then
+            If its entries are large, as from unscaled features, pass x in float64.
+        given: the items P that are held already, like the `indices` of `value`. The value is then
             f(S ∪ P) − f(P). For a P in each problem, pass booleans of shape (..., n).
         mask: of shape (..., n); false for padding.
 
-    >>> round(LogDeterminant([[1, 1], [1, 1]]).value([0, 1]), 4)  # log 3
-    1.0986
+    Raises:
+        ValueError: `kernel` is not square, symmetric and positive semidefinite.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> round(tb.LogDeterminant([[1, 1], [1, 1]]).value([0, 1]), 4)  # log 3
+        1.0986
     """
 
     _name = "kernel"
@@ -77,14 +85,16 @@ class LogDeterminant(SquareObjective):
         given: ArrayLike = None,
         mask: ArrayLike = None,
     ) -> "LogDeterminant":
-        """The kernel of the rows of `features`, over `noise`. `select` never forms it.
+        """Take the kernel from the rows of `features`. `select` never forms it.
 
         Args:
-            features: of shape (..., items, dimensions). Gradients reach a tensor of them.
+            features: of shape (..., n, d). Gradients reach a tensor of them.
             metric: "linear" is the dot product, "cosine" the cosine, and "rbf" exp(−d² / mean d²).
                 Only a call of an "rbf" objective at a point x forms the kernel.
-            given: rows that are already held; the value is then what a subset adds to them.
-            mask: for the rows of `features`; false for padding.
+            noise: the noise variance, by which the kernel is divided.
+            given: rows that are held already, of shape (..., any, d). The value is then what a
+                subset adds to them.
+            mask: of shape (..., n); false for padding.
         """
         device = features.device if isinstance(features, Tensor) else _CPU
         with without_autocast(device), outside_inference_mode():

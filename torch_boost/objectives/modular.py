@@ -17,14 +17,21 @@ from .table import Table
 
 
 class Modular(DataObjective):
-    """f(x) = Σⱼ scoresⱼ·xⱼ. Added to facility location or coverage, it keeps their tight bound.
+    """A score for each item, with no overlap between them: f(x) = Σⱼ scoresⱼ·xⱼ.
+
+    It is multilinear. Added to facility location or coverage, it keeps their tight upper bound.
 
     Args:
         scores: of shape (..., n), such as relevance. f is monotone if they are fixed and ≥ 0.
         mask: of the same shape; false for padding.
 
-    >>> Modular([1, 3, 2]).value([1, 2])
-    5.0
+    Raises:
+        ValueError: `scores` is empty or not finite.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Modular([1, 3, 2]).value([1, 2])
+        5.0
     """
 
     is_concave = True

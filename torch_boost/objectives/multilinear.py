@@ -15,18 +15,26 @@ from .state import CALL_COST, Evaluated, SubsetState
 
 
 class Multilinear(Objective):
-    """Unbiased samples of E[function(R)], where R holds each j with chance xⱼ, and of its gradient.
+    """The multilinear extension of any Python set function, by sampling.
+
+    f(x) and its gradient are unbiased samples of those of E function(R), where R holds each item j
+    with chance xⱼ. On subsets it is exact. It has no second derivative.
 
     Args:
-        function: maps a sorted list of indices to a number.
-        n: the number of candidates.
+        function: maps a sorted list of positions to a number.
+        n: the number of items.
         samples: random sets for each call. A gradient costs n + 1 evaluations for each.
-        monotone: whether adding an item never lowers `function`; `check_objective` can test it.
+        monotone: whether adding an item never lowers `function`. `check_objective` can test it.
         submodular: whether it has diminishing returns, which `select` then relies on.
-        seed: fixes the samples; by default it comes from torch's global generator.
+        seed: fixes the samples. By default it comes from torch's global generator.
 
-    >>> Multilinear(lambda items: min(len(items), 2), n=5).value([0, 3, 4])
-    2.0
+    Raises:
+        TypeError: `function` is not callable.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Multilinear(lambda items: min(len(items), 2), n=5).value([0, 3, 4])
+        2.0
     """
 
     is_sampled = True

@@ -19,15 +19,20 @@ _FLIP_WORK, _ENTRY_WORK, _RECOMPUTE_WORK = 4_000, 5, 10_000  # nanoseconds
 
 
 class Quadratic(SquareObjective):
-    """f(x) = ½·xᵀHx + hᵀx.
+    """A submodular quadratic: f(x) = ½·xᵀHx + hᵀx. It is multilinear if H's diagonal is 0.
 
     Args:
         H: of shape (..., n, n), symmetric, with no positive entry.
-        h: by default −H·1, the least that makes f monotone on [0, 1]ⁿ.
+        h: of shape (..., n). By default −H·1, the least that makes f monotone on [0, 1]ⁿ.
         mask: of shape (..., n); false for padding.
 
-    >>> Quadratic([[-2, -1], [-1, 0]])([1.0, 0.5]).item()
-    2.0
+    Raises:
+        ValueError: `H` is not symmetric, or has a positive entry.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.Quadratic([[-2, -1], [-1, 0]])([1.0, 0.5]).item()
+        2.0
     """
 
     _name = "H"

@@ -12,16 +12,25 @@ from .state import SubsetState
 
 
 class SaturatedCoverage(ConcaveOverModular):
-    """f(x) = Σᵢ wᵢ · min(Σⱼ similarityᵢⱼ·xⱼ, α·Σⱼ similarityᵢⱼ).
+    """Each row adds up its similarity to the chosen items, until it is saturated.
+
+    f(x) = Σᵢ wᵢ · min(Σⱼ similarityᵢⱼ·xⱼ, α·Σⱼ similarityᵢⱼ). It is monotone and submodular, but
+    not multilinear.
 
     Args:
-        similarity: non-negative, of shape (..., things served, candidates).
+        similarity: non-negative, of shape (..., m, n) for m rows and n items.
         alpha: the share of a row's total at which it is saturated.
-        weights: the importance of each row; 1 by default.
-        mask, served_mask: for the columns and for the rows; false for padding.
+        weights: the importance of each row, of shape (..., m); 1 by default.
+        mask: of shape (..., n); false for items that are padding.
+        served_mask: of shape (..., m); false for rows that are padding.
 
-    >>> SaturatedCoverage([[3, 1], [1, 3]], alpha=0.5).value([0])
-    3.0
+    Raises:
+        ValueError: an entry is negative or not finite, or the shapes do not match.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.SaturatedCoverage([[3, 1], [1, 3]], alpha=0.5).value([0])
+        3.0
     """
 
     _name = "similarity"

@@ -17,14 +17,25 @@ _ITEMS_PER_VALUE = 1000  # a key of so many bits takes as much memory as a value
 
 
 class SubsetState(ABC):
-    """It starts as the empty set. Define `add`, `remove`, and either `marginals` or `gains`.
+    """A subset S and its value, which `select` changes one item at a time.
+
+    For the most speed, return your own from `Objective.subset_state`. It starts as the empty set.
+    Define `add`, `remove`, and either `marginals` or `gains`.
 
     Attributes:
-        value: f(S), less the constant `offset`.
-        marginals: f(S + j) − f(S − j) for every j, if they are kept current. Otherwise None, and
-            the search asks for `gains`, lazily if the objective is submodular.
+        value: f(S), less the constant `offset`. Keep it current.
+        marginals: f(S + j) − f(S − j) for every j, of shape (n,), if you keep them current.
+            Otherwise None, and the search asks for `gains`, lazily if the objective is submodular.
         batch: how many `gains` are worth asking for at a time.
-        work: a running estimate of the nanoseconds spent. It is counted, so that runs repeat.
+        work: optional. Add the nanoseconds that each call takes, so that `effort` means the same as
+            for the built-in objectives. It is counted and not timed, so that runs repeat.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> state = tb.Coverage([[1, 1], [0, 1]]).subset_state()
+        >>> state.add(0)
+        >>> print(state.value, state.marginals)
+        1.0 [1. 1.]
     """
 
     value: float = 0.0
@@ -34,10 +45,12 @@ class SubsetState(ABC):
     work: float = 0.0
 
     @abstractmethod
-    def add(self, item: int) -> None: ...
+    def add(self, item: int) -> None:
+        """Put the item at this position into S."""
 
     @abstractmethod
-    def remove(self, item: int) -> None: ...
+    def remove(self, item: int) -> None:
+        """Take the item at this position out of S."""
 
     def gains(self, items: Array) -> Array:
         """f(S + j) − f(S − j) for these items, which may be in S or not."""

@@ -8,13 +8,20 @@ from .base import Minibatch, Objective
 
 
 class Trap(Objective):
-    """The coverage function f_k of Hassani, Soltanolkotabi and Karbasi, on 2k + 1 candidates.
+    """The paper's test function f_k, on which plain gradient ascent gets stuck.
 
-    f(x) = k + 1 − (1 − x_last)·(Π_{i<k} (1 − xᵢ) + k − Σ_{i<k} xᵢ) + Σ_{k≤i<2k} xᵢ.
-    Under Σx = k its optimum is 2k, and `local_maximum()` is worth k + 1.
+    f(x) = k + 1 − (1 − x_last)·(Π_{i<k} (1 − xᵢ) + k − Σ_{i<k} xᵢ) + Σ_{k≤i<2k} xᵢ. It is a
+    coverage function of Hassani, Soltanolkotabi and Karbasi, so it is monotone, submodular and
+    multilinear.
 
-    >>> Trap(15)(Trap(15).local_maximum()).item()
-    16.0
+    Args:
+        k: there are 2k + 1 items. Under Σx = k the optimum is 2k.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> f = tb.Trap(15)
+        >>> f(f.local_maximum()).item()
+        16.0
     """
 
     submodular = is_proven = True
@@ -24,6 +31,7 @@ class Trap(Objective):
         self.k = int(k)
 
     def local_maximum(self) -> Tensor:
+        """The point at which plain ascent stays under Σx = k. It is worth k + 1."""
         return (torch.arange(self.n) < self.k).to(torch.get_default_dtype())
 
     def _evaluate(self, x: Tensor, batch: Minibatch) -> Tensor:

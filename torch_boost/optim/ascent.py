@@ -22,35 +22,46 @@ _NORMAL_SHARE = 1e-3
 
 
 class BoostedAscent(OwnGroups, PaperOptimizer):
-    """x ← project(x + η·w·∇f(z·x)), with z drawn so that this ascends the surrogate of f.
+    """The paper's boosted gradient ascent: x ← project(x + η·w·∇f(z·x)).
 
-    Gradients must be taken at z·x: call `train()` before the forward pass, pass a closure to
-    `step`, or `attach` the module once.
+    z is random in (0, 1] and w is a constant, so that the steps ascend the surrogate of f. The
+    paper's theorems are about this method. `AutoBoost` usually ends higher, as the surrogate's peak
+    lies well below f's. `train`, `eval`, `step`, `attach` and checkpoints work as they do there.
 
     Args:
-        params: parameters or groups. A group may set `constraint`, `lr`, `adaptive`, `boost`,
-            `dim` and `maximize`. Parameters are projected when they are added.
+        params: tensors of shape (..., n), or groups of them. A group may set `constraint`, `lr`,
+            `adaptive`, `boost`, `dim` and `maximize`. Parameters are projected when they are added.
         constraint: the feasible set.
-        lr: η itself, or with `adaptive` a factor on about diameter / √Σ‖g‖².
+        lr: the step size η, or with `adaptive` a factor on it.
         dim: the dimension along which the constraint applies; None is the whole tensor.
         gamma: f's weak DR-submodularity, in (0, 1].
+        adaptive: makes η = `lr` · diameter / √Σ‖g‖² for each row, mostly without the part of the
+            gradient g that presses on a tight budget.
         boost: False gives plain projected gradient ascent.
-        samples: gradients to average in a step, at stratified z; more than 1 needs a closure.
-        monotone: False selects the surrogate for non-monotone f; read the answer from `solution()`.
-        maximize: `.grad` is the gradient of the utility, not of a loss.
-        seed: fixes the draws of z; by default it comes from torch's global generator.
-        tau: makes `solution()` the paper's random iterate, in which the last has weight 1 + ln τ.
+        samples: gradients to average in a step, with their z spread over its range. More than 1
+            needs a closure.
+        monotone: False selects the surrogate for a non-monotone f. Read the answer from
+            `solution()`.
+        maximize: True if you call `backward()` on the utility, and not on a loss.
+        seed: fixes the draws of z. By default it comes from torch's global generator.
+        tau: makes `solution()` a random past iterate, as in the paper's theorem, with the weight 1
+            + ln τ on the last. It costs one more copy of x.
 
-    >>> import torch_boost as tb
-    >>> x = torch.nn.Parameter(torch.zeros(3))
-    >>> opt = BoostedAscent([x], tb.Budget(1), seed=0)
-    >>> for _ in range(20):
-    ...     opt.train()
-    ...     opt.zero_grad()
-    ...     (-x @ torch.tensor([1.0, 3.0, 2.0])).backward()
-    ...     opt.step()
-    >>> x.detach()
-    tensor([0., 1., 0.])
+    Raises:
+        ValueError: a boosted group has no constraint, a parameter does not fit its constraint, or a
+            setting is out of range.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> x = torch.nn.Parameter(torch.zeros(3))
+        >>> opt = tb.BoostedAscent([x], tb.Budget(1), seed=0)
+        >>> for _ in range(20):
+        ...     opt.train()
+        ...     opt.zero_grad()
+        ...     (-x @ torch.tensor([1.0, 3.0, 2.0])).backward()
+        ...     opt.step()
+        >>> x.detach()
+        tensor([0., 1., 0.])
     """
 
     kind = "BoostedAscent"

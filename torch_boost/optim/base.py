@@ -57,7 +57,30 @@ class ProjectedOptimizer(Checkpointing):
 
     @untraced
     def step(self, closure: Closure | None = None) -> Loss:
-        """Take one step and return the closure's loss. The parameters then hold the iterate."""
+        """Take one step, after which the parameters hold x. It does not clear the gradients.
+
+        Args:
+            closure: clears the gradients, computes the loss and calls `backward()`. It runs at the
+                query point, so it needs no `train()`.
+
+        Returns:
+            What the closure returned, or None.
+
+        Raises:
+            RuntimeError: the backward pass was not at the query point.
+            ValueError: a gradient is not finite. The usual source is `sqrt` or `log` at 0.
+            ProjectionError: no solver found the projection.
+
+        After an error:
+            The parameters and the state are as they were before the step, also if the closure
+            raised. But unconstrained weights are copied only if a projection could fail after their
+            step, so an interrupt inside their optimizer's update can leave them stepped.
+
+        The sign of the gradient:
+            A sign that looks backwards in the first steps gives one warning. Entries that an
+            equality or a lower limit holds up are not judged, as minimizing a cost makes sense
+            there.
+        """
         if closure is None and self._absorb_dry_run():
             return None
         with self._at_query_point(closure) as loss:  # choose the query point
@@ -166,10 +189,27 @@ class ProjectedOptimizer(Checkpointing):
         self.query.restore()
 
     def attach(self, module: torch.nn.Module) -> Attachment:
-        """Hook `module` so that training passes see the query point and all others the iterate.
+        """Hook `module`, so that the training loop needs no call of `train()`.
 
-        Its buffers and its `state_dict()` then belong to the iterate. Returns a handle with
-        `remove()`.
+        A forward pass in training mode with grad enabled then sees the query point. Any other pass,
+        `model.eval()` and `state_dict()` see x.
+
+        Args:
+            module: the outermost module. A loss term that reads the parameters before its `forward`
+                still needs `train()` first.
+
+        Returns:
+            A handle, whose `remove()` takes the hooks off.
+
+        Batch norm:
+            The buffers of an attached module never learn at a point that is shrunk towards 0. Under
+            `AutoBoost` the scout's passes leave them alone; they do learn at random masks, which
+            are like the final subset. Under `BoostedAscent` and `Boosted`, a module whose buffers
+            change gets a second forward pass at x, without gradients. Buffers of more than 2²⁰
+            entries count as data, and are not guarded.
+
+            `train()` or a closure alone cannot guard them. Attach the module as well, or finish
+            with `torch.optim.swa_utils.update_bn(loader, model)`.
         """
         for param in constrained_params(self.param_groups):
             self.query.claim(param)

@@ -30,17 +30,37 @@ Source = Feedback | Callable[[StandIns], Loss]  # gradients, or a function that 
 
 
 class Boosted(Wrapping, PaperOptimizer):
-    """Give `optimizer` gradients of the surrogate, and project after each of its steps.
+    """Give a torch optimizer the surrogate's gradients, and project after each of its steps.
 
-    The guarantee needs a base method with a regret bound under Euclidean projection. SGD without
-    momentum or weight decay keeps it. Adam and other per-coordinate methods stay feasible but
-    lose it.
+    SGD without momentum or weight decay keeps the guarantee of `BoostedAscent`. Adam, RMSprop,
+    Adagrad, momentum and L-BFGS stay feasible but lose it. Under a budget, Adam's rescaling of each
+    coordinate also erases the differences that decide which items get the budget.
 
     Args:
         optimizer: any torch optimizer. Its groups may set `constraint`, `dim` and `boost`.
         constraint: for groups that name none. A group with `"constraint": None`, such as a
             network's ordinary weights, is neither shifted nor projected.
-        dim, gamma, samples, monotone, seed, tau: as for `BoostedAscent`.
+        dim: the dimension along which the constraint applies; None is the whole tensor.
+        gamma: as for `BoostedAscent`.
+        samples: as for `BoostedAscent`.
+        monotone: as for `BoostedAscent`.
+        seed: as for `BoostedAscent`.
+        tau: as for `BoostedAscent`.
+
+    Raises:
+        TypeError: `optimizer` is not a plain torch optimizer.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> x = torch.nn.Parameter(torch.zeros(3))
+        >>> opt = tb.Boosted(torch.optim.SGD([x], lr=0.5), tb.Budget(1), seed=0)
+        >>> for _ in range(20):
+        ...     opt.train()
+        ...     opt.zero_grad()
+        ...     (-x @ torch.tensor([1.0, 3.0, 2.0])).backward()
+        ...     opt.step()
+        >>> x.detach()
+        tensor([0., 1., 0.])
     """
 
     def __init__(

@@ -47,11 +47,25 @@ class Checkpointing(ScalerAware):
         raise NotImplementedError
 
     def state_dict(self) -> Saved:
-        """The whole state, in types that a plain `torch.load` accepts. It holds no constraint."""
+        """The whole state, in types that a plain `torch.load` accepts.
+
+        It has the random draws, warm starts, gates and pending feedback, so a resumed run continues
+        bit for bit. So does a deep copy, a pickle or `torch.distributed.checkpoint`, with
+        `full_state_dict` too, but not with `flatten_optimizer_state_dict`. Between `train()` and
+        `step()` it also holds x.
+
+        It holds no constraints, delay functions, process groups or accumulated gradients. As always
+        in torch, save the parameters too.
+        """
         return save_between_hooks(self, self._save_with_version)
 
     def load_state_dict(self, state_dict: Saved) -> None:
-        """Load a checkpoint, or raise and change nothing. The groups keep their constraints."""
+        """Load a checkpoint of this or any earlier release. The groups keep their constraints.
+
+        Raises:
+            ValueError: it is of another optimizer, other shapes or a newer format, or is damaged.
+                Nothing has then changed.
+        """
         load_between_hooks(self, self._check_and_load, state_dict)
 
     def __getstate__(self) -> Saved:

@@ -61,14 +61,26 @@ class Combining(OwnGroups):
 
     @untraced
     def train(self) -> None:
-        """Put this step's query point in the parameters, and `others` in training mode."""
+        """Put this step's query point in the parameters, and `others` in training mode.
+
+        Call it before the forward pass. A second call changes nothing, so accumulated batches share
+        one query point. A graph that was built earlier is noticed only if it saved the parameter,
+        which autograd then refuses. Otherwise its gradient is silently that of the wrong point.
+
+        The query point need not be feasible. It can lie below a lower bound, so f must be defined
+        there.
+        """
         super().train()
         if self._others is not None:
             self._others.set_mode("train")
 
     @untraced
     def eval(self) -> None:
-        """Put the iterate back in the parameters, and `others` in evaluation mode."""
+        """Put x back in the parameters, and `others` in evaluation mode.
+
+        `step()` puts x back too. Call this to score, average or save the weights between `train()`
+        and `step()`, or if `others` is schedule-free.
+        """
         super().eval()
         if self._others is not None:
             self._others.set_mode("eval")
@@ -76,7 +88,11 @@ class Combining(OwnGroups):
     # The groups and the state.
 
     def add_param_group(self, param_group: Group) -> None:
-        """A group with `"constraint": None` goes to `others`, as do a layer's weights."""
+        """Add a group. With `"constraint": None` it goes to `others`.
+
+        A group that names no constraint gets a warning, and goes to `others` only if it looks like
+        a layer's weights.
+        """
         if self._others is None or not self._is_built:
             super().add_param_group(param_group)
             return

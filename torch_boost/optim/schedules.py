@@ -11,14 +11,27 @@ from .._support.inputs import number
 
 
 class OfflineLR(LRScheduler):
-    """η_t = 1 / (σ_γ·√t / diameter + L_γ) for every group, whatever its `lr` was.
+    """The step size of the paper's offline theorem: η_t = 1 / (σ_γ·√t / diameter + L_γ).
+
+    It is a torch scheduler, and sets every group's `lr`, whatever that was.
 
     Args:
+        optimizer: a `BoostedAscent` with `adaptive=False`, or a `Boosted`.
         diameter: of the feasible set.
         lipschitz: L, the Lipschitz constant of ∇f.
-        sigma: σ, the deviation of the gradient oracle: E‖noise‖² ≤ σ².
+        sigma: σ, the deviation of the gradient's noise: E‖noise‖² ≤ σ².
         radius: r, the largest norm of a point of f's domain.
         gamma: as given to the optimizer.
+
+    Raises:
+        ValueError: the optimizer is adaptive, or `lipschitz` and `sigma` are both 0.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> opt = tb.BoostedAscent([torch.zeros(3, requires_grad=True)], tb.Box(), adaptive=False)
+        >>> schedule = tb.OfflineLR(opt, diameter=2, lipschitz=1, sigma=1, radius=2)
+        >>> round(opt.param_groups[0]["lr"], 3)
+        0.8
     """
 
     def __init__(
@@ -48,10 +61,20 @@ class OfflineLR(LRScheduler):
 def online_lr(
     *, diameter: float, gradient_bound: float, total_delay: float, gamma: float = 1.0
 ) -> float:
-    """The constant η = diameter / (w·G·√D), for which the regret is O(√D).
+    """The step size of the paper's online theorem, η = diameter / (w·G·√D).
 
-    G = `gradient_bound` bounds the norm of f's gradients, w = (1 − e^−γ)/γ, and D = `total_delay`
-    is the sum of all rounds' delays: T when there is no delay.
+    With it as `lr`, and `adaptive=False`, the regret is O(√D). w is (1 − e^−γ)/γ.
+
+    Args:
+        diameter: of the feasible set.
+        gradient_bound: G, which bounds the norm of f's gradients.
+        total_delay: D, the sum of all rounds' delays. Without delays it is the number of rounds.
+        gamma: as given to the optimizer.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> round(tb.online_lr(diameter=2, gradient_bound=1, total_delay=100), 3)
+        0.316
     """
     largest = surrogate.weight(gamma) * number(gradient_bound, "gradient_bound", positive=True)
     rounds = number(total_delay, "total_delay", at_least=1)

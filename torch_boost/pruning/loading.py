@@ -19,18 +19,27 @@ M = TypeVar("M", bound=nn.Module)
 
 
 def load_pruned(model: M, state_dict: Mapping[str, Any] | str | os.PathLike[str]) -> M:
-    """Resize a model to the `state_dict` of a pruned one, load that, and return the model.
+    """Resize a full model to the `state_dict` of a pruned one, load that, and return the model.
 
     Args:
         model: built as the full model was. It is changed in place, and keeps its dtype and device.
-            If the state is refused, it is as it was.
         state_dict: a dict of tensors, a file from `torch.save` or safetensors, or a folder from
-            `save_pretrained`. Of tied weights, one is enough.
+            `save_pretrained`, which may be sharded and have renamed keys. Of tied weights, one is
+            enough.
 
-    >>> def build(width):
-    ...     return nn.Sequential(nn.Linear(3, width), nn.ReLU(), nn.Linear(width, 2))
-    >>> load_pruned(build(8), build(5).state_dict())[2]
-    Linear(in_features=5, out_features=2, bias=True)
+    Raises:
+        ValueError: the state does not fit the model, which is then as it was. That includes layers
+            whose widths do not meet. It is known for neighbours in an `nn.Sequential`, and
+            elsewhere when no other layer was cut that could match.
+        FileNotFoundError: the path holds no weights.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> from torch import nn
+        >>> def build(width):
+        ...     return nn.Sequential(nn.Linear(3, width), nn.ReLU(), nn.Linear(width, 2))
+        >>> tb.load_pruned(build(8), build(5).state_dict())[2]
+        Linear(in_features=5, out_features=2, bias=True)
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")

@@ -7,14 +7,29 @@ from torch import Tensor, nn
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Pruned:
-    """A smaller model, and how it came about. Print it for a table.
+    """What `prune` returns. Print it for a table of the widths, the cost and the error.
 
     Attributes:
-        model: the new model. It is tied to nothing of the given one.
-        kept: for each layer whose inputs could be cut, the sorted units of them that it keeps.
-        left_whole: the groups that could not be cut, by a layer that reads each, with the reason.
-        cost, full_cost: of the new model, and of the given one. Both are measured.
-        error: of the new model's outputs, on the held-out batches.
+        model: the smaller model. It has the given one's classes, dtype, device and modes, and no
+            hooks of ours.
+        kept: for each layer whose inputs could be cut, the sorted ones that it keeps. They are
+            numbered in runs, such as heads, where the printed table gives a size.
+        left_whole: for each dependency group that could not be cut, the reason. The key is a layer
+            that reads it, as in `fc`, or `fc[8:24]` for a part of its inputs.
+        cost: the new model's multiplications or parameters, as measured.
+        full_cost: the given model's.
+        error: how far the outputs are from the given model's, on the held-out batches. For a
+            language model's logits it is the KL divergence per token. For other outputs it is the
+            squared difference, over the squares of the given model's. Several outputs give their
+            mean.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> from torch import nn
+        >>> model = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 4))
+        >>> pruned = tb.prune(model, torch.randn(512, 8).split(64), cost="parameters")
+        >>> pruned.cost, pruned.full_cost, len(pruned.kept["2"])
+        (199, 420, 15)
     """
 
     model: nn.Module

@@ -27,30 +27,54 @@ def rerank(
     sources: ArrayLike = None,
     per_source: ArrayLike = None,
 ) -> Any:
-    """Return the positions of relevant results that are unlike each other, best first.
+    """Choose results that are relevant and unlike each other, best first.
 
-    Each pick maximizes (1 − diversity)·relevance + diversity·novelty among those that still fit.
-    Relevance is the score, scaled to run from 0 to 1, and novelty is 1 at most. Copies of a pick
-    come last.
+    Each choice maximizes (1 − diversity)·relevance + diversity·novelty among the results that still
+    fit. Both are scaled to at most 1. Among equal scores, novelty and cost decide, and then
+    position. It compiles nothing.
 
     Args:
-        embeddings: (results) × (dimensions), which gives a NumPy vector. Only their directions
-            count. Leading dimensions are independent problems: (..., n, d) gives (..., k), on a
-            tensor's own device, with −1 where a problem runs out of results.
-        scores: the relevance of each; larger is better, on any scale. −inf excludes a result, such
-            as padding. None picks by novelty alone.
+        embeddings: of shape (n, d), or (..., n, d) for independent problems. Only their directions
+            count.
+        scores: the relevance of each, of shape (..., n). Larger is better, on any scale. −inf
+            excludes a result, such as padding. None chooses by novelty alone.
         k: the most results to return. It may be None if there is a `budget` or `per_source`.
         diversity: from 0, which is the top k by score, to 1.
-        method: "log_det" takes as novelty the gain in log det(I + 10·cosines); "coverage" takes
-            the gain in Σᵢ max_{j∈S} cosineᵢⱼ over all the results, which favours typical ones.
-        costs, budget: each result's cost, such as its tokens, and the most that the picks may
-            cost together. The best result that fits comes first, none gives way to a much less
-            relevant one for being cheaper, and nothing is spent on copies.
-        sources, per_source: a label for each result, and the most picks with one label: a number,
-            or a dict in which a missing label has no cap.
+        method: "log_det" takes as novelty the gain in log det(I + 10·cosines). "coverage" takes the
+            gain in Σᵢ max_{j∈S} cosineᵢⱼ over all the results, which favours typical ones and takes
+            n² memory.
+        costs: each result's cost, such as its tokens.
+        budget: the most that the chosen results may cost together.
+        sources: a label for each result, such as its document.
+        per_source: the most results with one label: a number, or a dict in which a missing label
+            has no cap.
 
-    >>> rerank([[1, 0], [1, 0.01], [0, 1], [-1, 0]], [0.9, 0.85, 0.7, 0.1], k=2)
-    array([0, 2])
+    Returns:
+        Positions, in the order of choice. One matrix gives a NumPy vector. A batch gives shape
+        (..., k), on a tensor's own device, with −1 where a problem runs out of results.
+
+    Raises:
+        ValueError: the shapes do not match, an entry is NaN, or nothing limits the results.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.rerank([[1, 0], [1, 0.01], [0, 1], [-1, 0]], [0.9, 0.85, 0.7, 0.1], k=2)
+        array([0, 2])
+
+    Duplicates:
+        A result whose cosine to a chosen one is above 0.99 is a duplicate. Unless `diversity` is 0,
+        duplicates come after all other results, and get none of a `budget`.
+
+    Under a budget:
+        The best result that fits comes first. The rest are chosen by gain or by gain per cost,
+        whichever is worth more. A result gives way to a cheaper one only if that has at least 0.8
+        of its relevance, so short fragments cannot crowd out the answers.
+
+    Scores that are masks:
+        Scores such as −1e9 come last, and change nothing for the rest. They are known by a gap
+        above them of at least 500, and of 500 times the size of the scores beyond it. If only the
+        best score is beyond the gap, those below must also lie within a 500th of the gap of each
+        other.
     """
     diversity = number(diversity, "diversity")
     if not 0 <= diversity <= 1:

@@ -9,13 +9,20 @@ from .._support.inputs import as_array, as_indices
 
 
 class WeightedSubset(Subset[Any]):
-    """The examples of `dataset` at `indices`, each as a pair (example, weight).
+    """A torch dataset of some examples of another, each as a pair (example, weight).
 
     Args:
-        weights: one for each index, such as a selector's `weights_`: the rows that a pick serves.
+        dataset: anything that can be indexed by position.
+        indices: the positions, of shape (k,).
+        weights: of shape (k,), such as a selector's `weights_` or `FacilityLocation.rows_served`.
 
-    >>> WeightedSubset(["a", "b", "c"], [0, 2], [2, 1])[0]
-    ('a', 2.0)
+    Raises:
+        ValueError: there is not one weight for each index.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> tb.WeightedSubset(["a", "b", "c"], [0, 2], [2, 1])[0]
+        ('a', 2.0)
     """
 
     def __init__(self, dataset: Dataset[Any], indices: ArrayLike, weights: ArrayLike) -> None:

@@ -76,41 +76,71 @@ def _is_not_a_sampler_step(_: object) -> bool:
 class SubsetSelector(
     OneToOneFeatureMixin, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
 ):  # type: ignore[call-arg]
-    """Choose representative rows of X.
+    """Choose a coreset: a few rows of X that represent the rest, as a scikit-learn estimator.
 
     Args:
         budget: how many rows, or with `costs` their total cost. None leaves only `per_class`.
             "auto" is 10, unless there is a `fraction`, or a number or dict in `per_class`.
         fraction: in place of `budget`, a share of the rows or of their total cost.
-        per_class: the most rows from each class of y: a number, a dict by label, or
-            "proportional" to split the budget as the classes are split. A pick then serves only
-            its own class.
+        per_class: the most rows from each class of y: a number, a dict by label, or "proportional".
+            That splits the budget as the classes are split, with at least one for each if it
+            allows. A chosen row then represents only its own class.
         objective: "facility_location" for the least total distance, "k_center" for a small largest
-            distance, "feature_based" (for non-negative X), or a function from X to an `Objective`.
-        metric: for the first two: "euclidean", "cosine", "rbf", "manhattan", or "jaccard". If
-            X has an entry for each pair of rows, "precomputed_distance" or
-            "precomputed_similarity"; "precomputed" guesses which, and warns if it is in doubt.
-        neighbors: how many nearest rows may represent each row; None is all. "auto" is all up to
-            4,000 rows, and beyond that finds its own way.
-        effort, progress: as for `select`.
+            distance, "feature_based" for a non-negative X, or a function from X to an `Objective`.
+        metric: for the first two objectives: "euclidean", "cosine", "rbf", "manhattan", "jaccard"
+            on the non-zero columns, "precomputed_distance", "precomputed_similarity" or
+            "precomputed".
+        neighbors: how many nearest rows may represent each row; they are exact unless there are
+            classes. None is all, which takes an n × n matrix. "auto" is all up to 4,000 rows, and
+            beyond that uses a sample and a neighbour graph.
+        effort: as for `select`.
         random_state: as in scikit-learn.
+        progress: as for `select`.
 
     Attributes:
-        indices_, rows_: the positions of the chosen rows, sorted, and the rows as an array.
-        weights_: the total `sample_weight` of the rows that each serves; None for other objectives.
-        labels_: for each row, the place in `indices_` of the pick that serves it, or −1.
-        error_: the weighted sum of each row's distance to its pick; squared, except for
-            "manhattan", "jaccard" and precomputed ones. None without distances, and an estimate
-            for a stream.
-        radius_, radius_bound_: for k-center, the largest distance to a pick, and a lower bound on
-            that of any choice.
-        value_, upper_bound_: as in `Selection`.
-        approximate_: False if those two are of the full objective, and True if they are of an
-            approximation: with `neighbors`, beyond 4,000 rows, for a stream or for shards.
+        indices_: the positions of the k chosen rows, sorted. Duplicates of a chosen row are chosen
+            last.
+        rows_: those rows, of shape (k, d).
+        labels_: for each row, the place in `indices_` of the one that represents it. It is −1 if
+            its class has none, or if a `given` row represents it.
+        weights_: how many rows each represents, or their total `sample_weight`. It is None for
+            objectives without distances.
+        error_: the weighted sum of each row's distance to its representative. It is squared,
+            between unit rows for "cosine", except for "manhattan", "jaccard" and precomputed
+            distances. It is None without distances.
+        radius_: for k-center, the largest such distance: not squared, and 1 − cos for "cosine".
+        radius_bound_: no choice has a smaller radius. It is half of `radius_`, or a quarter for
+            "cosine". It is None with costs, with a precomputed matrix, or if a class gets no row.
+        value_: as in `Selection`; for k-center, minus `radius_`.
+        upper_bound_: as in `Selection`; for k-center, minus `radius_bound_`.
+        approximate_: True if those two are not of the full objective: with `neighbors`, beyond
+            4,000 rows, for a stream or for shards. Compare such runs by `error_`.
         pairs_: after `fit_shards`, each chosen row's rank and its position there.
 
-    >>> SubsetSelector(2, random_state=0).fit([[0], [1], [2], [10], [11], [12]]).indices_
-    array([1, 4])
+    Examples:
+        >>> import torch_boost as tb
+        >>> selector = tb.SubsetSelector(2, random_state=0).fit([[0], [1], [2], [10], [11], [12]])
+        >>> selector.indices_, selector.weights_
+        (array([1, 4]), array([3., 3.]))
+
+    Precomputed matrices:
+        X is then square. `given`, and the argument of `predict`, have a column for each of its
+        rows.
+
+        - Under "precomputed_distance", a gap in a sparse matrix is infinitely far. `predict` gives
+          −1 to a row with no entry for any chosen one.
+        - Under "precomputed_similarity", a gap is 0. For k-center, a distance is the largest entry
+          less this one.
+        - "precomputed" guesses from 32 rows. A diagonal that is not near 0 means similarities, and
+          so does a graph of zeros and ones. For k-center, a diagonal near 0 means distances if the
+          entries keep the triangle inequality, as they are or as squares. Anything else gets a
+          warning, and is read as distances for k-center and as similarities otherwise.
+
+    In scikit-learn:
+        It passes `check_estimator`, but for the checks that expect `transform` to return a row for
+        each row or to inspect its values, or `predict` to number the chosen rows alike after a
+        shuffle. With metadata routing, what `set_fit_request` asks for also reaches it in
+        imbalanced-learn's pipeline.
     """
 
     n_samples_fit_: int
@@ -154,12 +184,23 @@ class SubsetSelector(
         include: ArrayLike = None,
         given: ArrayLike = None,
     ) -> Self:
-        """Choose rows of X: an array in memory or on disk, a tensor, a table or a sparse matrix.
+        """Choose rows of X.
 
         Args:
-            include: rows that must be picked: positions, a mask, or labels that are not integers.
+            X: of shape (n, d): an array, a memory map, an h5py or zarr array, a tensor, a sparse
+                matrix, a table of pandas, polars or Arrow, or one column of vectors.
+            y: each row's class, for `per_class`.
+            costs: each row's cost, of shape (n,).
+            sample_weight: each row's importance, of shape (n,).
+            include: rows that must be chosen: positions, a mask, or labels that are not integers.
                 They count in the budget.
-            given: rows from elsewhere that are held already. They serve rows, and do not count.
+            given: rows from elsewhere that are held already, of shape (any, d). They represent rows
+                of any class, and do not count.
+
+        Raises:
+            ValueError: X has NaN or inf, the lengths differ, or the selector's arguments do not go
+                together.
+            MemoryError: the work cannot fit. That is known before a row is read.
         """
         rows = as_rows(X)
         n = shape_of(rows, "X").rows
@@ -189,9 +230,15 @@ class SubsetSelector(
         costs: ArrayLike = None,
         sample_weight: ArrayLike = None,
     ) -> Self:
-        """Take in the next chunk of a stream, in memory that does not grow with it.
+        """Take in the next chunk of a stream, and keep only a summary of it.
 
-        `indices_` count rows over the whole stream. The choice is made when it is next read.
+        The arguments are as for `fit`. The choice is made when an attribute is next read, and a
+        selector that is pickled in mid-stream continues. With `fraction`, the summary grows with
+        the stream.
+
+        `indices_` count rows over the whole stream, `rows_` needs no second pass, and `labels_` is
+        None. `error_` and `weights_` treat each small cluster of the summary as one point. For
+        squared distances that makes `error_` an upper bound, and `radius_` is one too.
         """
         self._require_features("partial_fit")
         before, rows = self._stream, as_rows(X)
@@ -226,8 +273,12 @@ class SubsetSelector(
     ) -> Self:
         """Choose from the rows of all ranks of a `torch.distributed` group. Each must call this.
 
-        X is this rank's shard, which may have no rows. All ranks get the same answer, in which
-        `indices_` count through the shards in order of rank. An error on one rank is raised on all.
+        X is this rank's shard, which may have no rows, and `group` is by default the whole world.
+        The other arguments are as for `fit`.
+
+        All ranks get the same answer, and `labels_` for their own rows. `indices_` count through
+        the shards in order of rank. An exception on one rank is raised on all. A process that dies
+        is noticed at the group's timeout.
         """
         ranks = GroupRanks(group)
         with ranks.together(), Stages("select", self.progress if ranks.rank == 0 else False):
@@ -276,7 +327,10 @@ class SubsetSelector(
         return self.transform(X), None if y is None else self.transform(y)
 
     def predict(self, X: ArrayLike) -> Array:
-        """For each row of X, the place in `indices_` of its nearest pick, whatever its class."""
+        """For each row of X, the place in `indices_` of the nearest chosen row, of any class.
+
+        A table's columns are matched by name.
+        """
         check_is_fitted(self)
         rows = aligned(as_rows(X), self._column_labels, "X", axis=-1)
         width = shape_of(rows, "X", empty=True).width

@@ -33,27 +33,57 @@ _CPU = torch.device("cpu")
 
 
 class ExplainedVariance(CachingObjective):
-    """The part of the targets' sum of squares that a linear fit on the chosen columns explains.
+    """Feature selection: how much of y a linear fit on the chosen columns of X explains.
 
-    f(S) = ‖Y‖² − min over W of (‖Y − X_S·W‖² + ridge·‖W‖²). It is monotone, but not submodular:
+    f(S) = ‖Y‖² − min over W of (‖Y − X_S·W‖² + ridge·‖W‖²). It is monotone, but not submodular, as
     a column can gain more once another is there.
 
     Args:
-        X: (rows) × (columns). A tensor that requires grad receives gradients, as does `y`.
-        y: a target for each row, or several. By default the targets are X itself, which chooses
-            the sensors or columns from which all the others can be rebuilt.
+        X: of shape (rows, columns): an array, tensor, table or sparse matrix. A tensor that
+            requires grad receives gradients, as does `y`.
+        y: of shape (rows,) or (rows, targets). For classes, pass their one-hot matrix. By default
+            the targets are X itself. Targets count by their variance, so standardize those in
+            different units.
         intercept: fit a constant too, free of the ridge. That centres X and Y.
         ridge: as `alpha` of scikit-learn's `Ridge`.
         groups: a label for each column. The items are then the groups, sorted by their labels.
 
-    >>> import torch_boost as tb
-    >>> X, y = [[1, 0, 1], [2, 1, 1], [3, 0, 2], [4, 2, 3]], [7, 6, 11, 7]
-    >>> f = ExplainedVariance(X, y)
-    >>> found = tb.select(f, tb.Budget(2))
-    >>> found.indices, round(found.value / f.total, 6)
-    (array([0, 1]), 1.0)
-    >>> f.coefficients(found.indices), round(f.intercept(found.indices), 6)
-    (array([ 2., -3.]), 5.0)
+    Raises:
+        ValueError: the shapes do not match, or an entry is not finite. The message names its
+            column.
+        MemoryError: X does not fit. Use `from_gram`.
+
+    Examples:
+        >>> import torch_boost as tb
+        >>> X, y = [[1, 0, 1], [2, 1, 1], [3, 0, 2], [4, 2, 3]], [7, 6, 11, 7]
+        >>> f = tb.ExplainedVariance(X, y)
+        >>> found = tb.select(f, tb.Budget(2))
+        >>> found.indices, round(found.value / f.total, 6)
+        (array([0, 1]), 1.0)
+        >>> f.coefficients(found.indices), round(f.intercept(found.indices), 6)
+        (array([ 2., -3.]), 5.0)
+
+    In select:
+        - `effort=0` is forward selection, and `effort=0.1` adds exchanges in about twice that time.
+          The default searches for up to about a second at 500 × 5,000. With hundreds of chosen
+          columns it takes about ten times as long as greedy.
+        - With a `ridge`, choosing a thousand columns can take a minute, and `effort=0` a tenth of
+          that. Without one, columns cost no time once nothing is left to explain.
+        - If the targets are X, `upper_bound` is the variance of as many principal components as
+          columns can be chosen, where the effort allows for computing them. Otherwise it is only
+          `total`. A sum with another kind of objective has none.
+        - X is held twice: as it came, and centred in float64. A wide X forms no columns × columns
+          matrix. A large sparse X stays sparse if there is a `y`.
+
+    In a training loop:
+        Pass `multilinear=True` to `AutoBoost`. f is not multilinear, but its gradient at x ranks
+        the columns well. Random masks find no better subsets, and can take 20 times as long.
+
+        - f(x) is computed in float64 from the columns with xⱼ ≠ 0, one point after another. So it
+          reads x back from its device, does not work under `vmap`, and makes a sparse X dense.
+        - It takes no minibatch of rows, as a fit is not a sum over them.
+        - Second derivatives between two entries that are both exactly 0 are left out. Where
+          collinear columns are all at 1, f has a kink, and no single gradient is right.
     """
 
     submodular = False
@@ -90,11 +120,32 @@ class ExplainedVariance(CachingObjective):
     ) -> "ExplainedVariance":
         """The same objective from sums over the rows, which then need not fit in memory.
 
+        Add them up in float64. There is an intercept if `count`, `x_sum` and `y_sum` are given.
+        Covariances need none, so `from_gram(X.cov())` works for a DataFrame.
+
         Args:
-            xx, xy: XᵀX and XᵀY, or covariances. Without `xy`, the targets are X.
-            yy: YᵀY, its diagonal or its trace. Only `total` and the upper bound need it.
-            count, x_sum, y_sum: the number of rows, and the sums of X's and Y's columns. There is
-                an intercept if they are given.
+            xx: XᵀX, of shape (columns, columns).
+            xy: XᵀY, of shape (columns,) or (columns, targets). Without it, the targets are X.
+            yy: YᵀY, its diagonal or its trace. Only `total` and the upper bound need it, and are
+                None without it.
+            count: the number of rows.
+            x_sum: the sum of each column of X.
+            y_sum: the sum of each column of Y.
+            ridge: as for the constructor.
+            groups: as for the constructor.
+
+        Raises:
+            ValueError: `xx` is not positive semidefinite, or a sum that the intercept needs is
+                missing.
+
+        Examples:
+            >>> import numpy as np, torch_boost as tb
+            >>> X, y = np.array([[1, 0], [2, 1], [3, 0], [4, 2]]), np.array([7, 6, 11, 7])
+            >>> f = tb.ExplainedVariance.from_gram(
+            ...     X.T @ X, X.T @ y, y @ y, count=4, x_sum=X.sum(0), y_sum=y.sum()
+            ... )
+            >>> f.coefficients([0, 1]).round(6)
+            array([ 2., -3.])
         """
         return GramExplainedVariance(xx, xy, yy, count, x_sum, y_sum, ridge, groups)
 

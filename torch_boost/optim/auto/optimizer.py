@@ -22,44 +22,94 @@ from .stages import Heard
 
 
 class AutoBoost(Combining):
-    """Ascend f under a constraint, with no tuning, and leave poor local maxima.
+    """Maximize a utility f under a constraint, with no learning rate to tune.
 
-    The parameters hold x, which ascends f on 17 rounds in 20. On two more a second point, the
-    scout, ascends the surrogate, and one round compares the two. x jumps to the scout when that
-    is clearly better. With `subset_by`, an f that is not multilinear gets random subsets near x
-    instead, and no scout. Call `train()` before the forward pass, pass a closure to `step`, or
-    `attach` the module once.
+    Each parameter is an x with an entry for each item. A step moves x along the gradient and
+    projects it back into the constraint. With `subset_by`, x ends as a subset, with every entry 0
+    or 1.
+
+    The optimizer chooses the *query point*, at which each gradient is taken. So call `train()`
+    before the forward pass, or pass a closure to `step`, or `attach` the model once.
 
     Args:
-        params: parameters or groups. A group may set `constraint`, `lr`, `dim`, `maximize`,
-            `subset_by`, `multilinear`, `boost` to turn the scout on or off, and `doubt=False` so
-            that a horizon never holds x back, as a warm start needs. Parameters are projected when
-            they are added.
-        constraint: the feasible set. A gate's parameter has its gate's by default.
+        params: tensors of shape (..., n), or groups of them. Each row is a problem of its own. A
+            parameter outside its constraint is projected when it is added.
+        constraint: the feasible set, such as `Budget(k)`. A gate brings its own.
         lr: a factor on the steps, whose length does not depend on the scale of f.
-        subset_by: the step by which x is a subset; it then stays as it is. A gate's `steps` is its
-            default.
-        multilinear: with `subset_by`, whether f is linear in each entry by itself. True takes the
-            gradients at x, and False at random subsets. None finds out in the first steps; but with
-            `others`, `"boost": False` or a horizon of at most 20 it means True.
-        others: a torch optimizer for unconstrained weights. Its groups follow ours in
-            `param_groups`. With it, as for gates, the scout is off by default.
+        subset_by: the step by which x is a subset. x then stays as it is. A gate's `steps` is its
+            default. Without it x may stay fractional, which suits amounts and drifting streams.
+        multilinear: with `subset_by`, whether f is linear in each entry while the others stay
+            fixed. True takes gradients at x, and False at random masks near x. None tests f, which
+            mostly takes 10 or 20 steps.
+        others: a torch optimizer for the unconstrained weights, which is stepped too.
         dim: the dimension along which the constraint applies; None is the whole tensor.
-        gamma: f's weak DR-submodularity, in (0, 1].
-        monotone: False gives the scout the surrogate for non-monotone f.
-        maximize: `.grad` is the gradient of the utility, not of a loss.
-        seed: fixes the random draws; by default it comes from torch's global generator.
+        gamma: f's weak DR-submodularity, in (0, 1]. Leave it unless you know.
+        monotone: pass False if more of an item can lower f. That selects another surrogate.
+        maximize: True if you call `backward()` on the utility, and not on a loss.
+        seed: fixes the random draws. By default it comes from torch's global generator.
 
-    >>> import torch, torch_boost as tb
-    >>> x = torch.nn.Parameter(torch.zeros(3))
-    >>> opt = AutoBoost([x], tb.Budget(1), seed=0)
-    >>> for _ in range(50):
-    ...     opt.train()
-    ...     opt.zero_grad()
-    ...     (-x @ torch.tensor([1.0, 3.0, 2.0])).backward()
-    ...     opt.step()
-    >>> x.detach()
-    tensor([0., 1., 0.])
+    Raises:
+        ValueError: a group has no constraint, a parameter does not fit its constraint, or a setting
+            is out of range.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> x = torch.nn.Parameter(torch.zeros(3))
+        >>> opt = tb.AutoBoost([x], tb.Budget(1), subset_by=50, seed=0)
+        >>> for _ in range(50):
+        ...     opt.train()
+        ...     opt.zero_grad()
+        ...     (-x @ torch.tensor([1.0, 3.0, 2.0])).backward()
+        ...     opt.step()
+        >>> x.detach()
+        tensor([0., 1., 0.])
+
+    Settings of a group:
+        A parameter group may have its own `constraint`, `lr`, `dim`, `maximize`, `subset_by` and
+        `multilinear`. Its `constraint` may be replaced between steps, as when a budget shrinks. Two
+        settings exist only there:
+
+        - `"doubt": False` is for a warm start. Otherwise `subset_by` spreads x out at first, so
+          that it does not settle too early.
+        - `"boost"` turns the *scout* on or off. That is a second iterate, which ascends the
+          surrogate on 3 steps in 20, and replaces x when it is clearly better. It is off by default
+          for gates and with `others`, where it does not pay. If it is on, `others` skips its steps.
+          A checkpoint keeps the setting that it was saved with.
+
+    Ending on a subset:
+        - Every step counts towards `subset_by`, also the scout's and deferred ones.
+        - An item that seems to do harm is left out. For exactly k items, give the constraint
+          `equal=True`.
+        - Under a knapsack, fractional items are dropped and the next that fit take their room. That
+          can lose much if the budget holds only a few.
+        - If no feasible subset is found, x ends on a vertex of the feasible set, with a warning. It
+          also ends on a vertex if the entries do not run from 0 to 1, as in `Budget(3, upper=0.5)`.
+
+    Random masks:
+        - A mask is not feasible. Each entry keeps its bounds, and most are near 0 or 1. Those of
+          the test vary in size and may be nearly empty, so f needs a finite gradient there. Later
+          ones spend about as much of a budget or quota as x does; under other constraints, only
+          their sum follows that of x.
+        - Give them 50 steps at the least, and several hundred if you can. In fewer they can spoil a
+          warm start, even with `"doubt": False`.
+        - `multilinear=None` means True if `subset_by` is 20 or less, and also with `others` or
+          `"boost": False`, whose loops then need no `train()`. Gates draw masks of their own.
+        - The test can miss a curve in f that is slight beside the noise, as with batches of a dozen
+          rows, or that bends up for some items and down for others. It often takes a multilinear f
+          for another if only one or two items are chosen, or if items raise each other's gains. Its
+          verdict is `opt.state[x]["multilinear"]`, once it has one.
+        - If you know which kind f is, say so. A wrong True can leave you with a random subset. A
+          wrong False costs about 5% of greedy's lead over that, or more with few items.
+        - A gain that is convex in an entry, less a penalty for each item, ends with too few items
+          or the wrong ones. Use a count with `equal=True` in place of the penalty.
+
+    With a network:
+        - The groups of `others` follow ours in `param_groups`, and its state is in `state` and in
+          the checkpoint. So a trainer or scheduler sees one optimizer.
+        - If a constrained group's `lr` is set to that of one of `others`' groups, it is taken for
+          the network's rate and ignored, with a warning if that was done by hand. It holds if a
+          scheduler scales the group's own factor, or if `others` was built with that rate. So
+          beside `SGD(lr=0.1)`, give a factor of exactly 0.1 when you build the group.
     """
 
     visits_iterate = True
@@ -100,12 +150,12 @@ class AutoBoost(Combining):
 
     @property
     def scouting(self) -> bool:
-        """Whether the coming step is the scout's, so that its loss is not the iterate's."""
+        """Whether the coming step is the scout's, so that its loss is not that of x."""
         return self._is_scouts(self.draws.round)
 
     @property
     def scouted(self) -> bool:
-        """Whether the last step was the scout's."""
+        """Whether the last step was the scout's. Leave its loss out of your curves."""
         return self._is_scouts(self.draws.round - 1)
 
     @property
@@ -114,7 +164,7 @@ class AutoBoost(Combining):
         return self._contest.wins
 
     def solution(self) -> list[Tensor]:
-        """Copies of the parameters at the iterate."""
+        """Copies of the parameters at x, even while they hold a query point."""
         return [self.query.iterate(param).clone() for param in params_of(self.param_groups)]
 
     # Where a round takes its gradient.

@@ -1,6 +1,6 @@
 """The update rule of the iterate, the scout and gates.
 
-`ascend` follows the formula under "The rule" in docs/training.md line by line, with its letters.
+`ascend` follows the formula under "The step" in docs/algorithms.md line by line, with its letters.
 That page also says why each term is there, and how the constants were chosen.
 
 On a long vector a new tensor costs more than the arithmetic, so some results overwrite a tensor

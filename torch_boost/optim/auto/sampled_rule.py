@@ -1,6 +1,6 @@
 """The update rule for gradients at soft random subsets.
 
-`ascend_samples` follows the formula under "The rule for samples" in docs/training.md, with its
+`ascend_samples` follows "The step at random masks" in docs/algorithms.md, with its
 letters. That page also says why each term is there.
 """
 

@@ -44,23 +44,65 @@ class Replicas:
 
 @dataclass(frozen=True)
 class Ticket:
-    """A deferred round: its number, and a copy of each parameter at its query point."""
+    """What `DelayedFeedback.defer` returns.
+
+    Attributes:
+        round: the round's number, for `deliver` or `discard`.
+        query: a copy of each parameter at the point where the gradient is wanted.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> x = torch.nn.Parameter(torch.zeros(3))
+        >>> tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(1))).defer()
+        Ticket(round=1, query=[tensor([0., 0., 0.])])
+    """
 
     round: int
     query: list[Tensor]
 
 
 class DelayedFeedback(Wrapping, Checkpointing):
-    """Apply round s's gradient at the end of round s + d − 1, summed with all that arrives then.
+    """Wrap an optimizer, so that it learns from gradients that arrive late and out of order.
 
-    Each `step()` or `defer()` is one round, counted from 1.
+    Each `step()` or `defer()` is one *round*, counted from 1. Round s's gradient with delay d is
+    applied at the end of round s + d − 1. All that arrives in a round is summed and applied with
+    one projection. `train`, `eval`, `attach`, `zero_grad`, `solution` and checkpoints work as on
+    the wrapped optimizer.
 
     Args:
-        optimizer: an `AutoBoost`, `BoostedAscent` or `Boosted`; any other runs unboosted.
+        optimizer: an `AutoBoost`, `BoostedAscent` or `Boosted`. Any other runs unboosted.
         delay: d, as an int or a function of the round. 1 is no delay.
         max_pending: the longest delay, and the most rounds whose feedback may be awaited at once.
-        process_group: the ranks whose delivered feedback is averaged. By default they are those
-            of the DDP wrapper around the parameters, if there is one.
+        process_group: the ranks whose delivered feedback is averaged. By default they are those of
+            the DDP wrapper around the parameters. Pass it if there is none, or if that is a copy or
+            was made before `torch_boost` was imported.
+
+    Raises:
+        ValueError: a delay is below 1 or above `max_pending`, or too many rounds are pending.
+        TypeError: `optimizer` evaluates its closure again, as L-BFGS does.
+
+    Examples:
+        >>> import torch, torch_boost as tb
+        >>> x = torch.nn.Parameter(torch.zeros(3))
+        >>> opt = tb.DelayedFeedback(tb.AutoBoost([x], tb.Budget(1), seed=0))
+        >>> ticket = opt.defer()
+        >>> opt.pending
+        [1]
+        >>> opt.deliver(ticket.round, -torch.tensor([0.0, 1.0, 0.0]))
+        >>> opt.flush()
+        >>> x.argmax().item()
+        1
+
+    Around AutoBoost:
+        Late feedback goes to x or to the scout, whichever asked for it. Once x has jumped to the
+        scout, feedback about the point that it left is dropped. A random mask is kept until its
+        gradient has been applied, and the test for a multilinear f counts only gradients that have
+        arrived.
+
+    Under DDP:
+        Each rank delivers its own gradient, at any time. A round is applied once all ranks have
+        delivered or discarded it, as the mean over the ranks. So the end of every round, and
+        `flush()`, is a collective call.
     """
 
     optimizer: ProjectedOptimizer
@@ -123,7 +165,12 @@ class DelayedFeedback(Wrapping, Checkpointing):
 
     @untraced
     def step(self, closure: Closure | None = None, delay: int | None = None) -> Loss:
-        """End a round whose gradient is known now but counts only after `delay` rounds."""
+        """End a round whose gradient is known already, but counts only after a delay.
+
+        Args:
+            closure: as for `AutoBoost.step`.
+            delay: replaces the optimizer's `delay` for this round.
+        """
         try:
             if delay is None:
                 usual = self._limits.delay
@@ -145,7 +192,10 @@ class DelayedFeedback(Wrapping, Checkpointing):
         return loss
 
     def defer(self) -> Ticket:
-        """End a round with its feedback outstanding, and apply what has arrived."""
+        """End a round with its feedback outstanding, and apply what has arrived.
+
+        The round has one query point, whatever `samples` is. Its `Ticket` says where.
+        """
         with self._lock:
             try:
                 self._check_room()
@@ -159,11 +209,21 @@ class DelayedFeedback(Wrapping, Checkpointing):
         return ticket
 
     def deliver(self, round: int, feedback: ArrayLike | Closure) -> None:
-        """Hand in a deferred round's feedback; it is applied when the current round ends.
+        """Hand in a deferred round's feedback. It is applied when the current round ends.
 
-        `feedback` is a gradient for each parameter (or the only one's) at the ticket's query, with
-        the sign that `.grad` would have, or a closure to evaluate there. Any thread may call this.
-        Another thread's closure runs in the training thread, when the round ends.
+        Any thread may call this. A closure from another thread has to borrow the parameters, so it
+        runs in the training thread at the next round's end, flush or checkpoint. If it raises, the
+        error appears there and its round is pending again.
+
+        Args:
+            round: the ticket's `round`.
+            feedback: the gradient at the ticket's `query`, with the sign that `.grad` would have:
+                one for each parameter, or the only one's. Or a closure that calls `backward()`,
+                which is run at the query point.
+
+        Raises:
+            ValueError: the round is not pending, or a gradient has the wrong shape. Nothing is
+                lost.
         """
         with self._lock:
             round = self._check_outstanding(round)
