@@ -103,7 +103,7 @@ def test_nearly_equal_entries_whose_rounding_errors_add_up(routine, n):
 
 
 def test_a_qp_that_cannot_fit_in_memory_is_refused():
-    with pytest.raises(MemoryError, match="exact projection"):
+    with pytest.raises(MemoryError, match="backend='auto'"):
         tb.Budget(1, backend="cvxpylayers").project(torch.ones(10**6))
 
 

@@ -203,7 +203,7 @@ def test_a_layer_that_cannot_be_cut_gets_zeros_and_a_warning(name, layer):
         ({"layers": ["2", "5"]}, r"'5', which is no layer.*\['0', '2', '4'\]"),
         ({"layers": ["1"]}, r"a Tanh.*\['0', '2', '4'\]"),
         ({"layers": []}, "empty"),
-        ({"layers": ["0"], "example": X}, r"no block's last layer.*\['2', '4'\]"),
+        ({"layers": ["0"], "example": X}, r"no layer whose inputs can be pruned.*\['2', '4'\]"),
         ({"layers": ["2", "2"]}, "twice"),
         ({"unit": {"2": 4}}, r"6 inputs.*\[1, 2, 3, 6\]"),
         ({"unit": {"0": 2}}, r"not in layers: \['2', '4'\]"),

@@ -115,7 +115,7 @@ def test_an_old_checkpoint_says_that_it_cannot_rank_what_it_kept():
     old = {"weight": torch.tensor([0.0, 1, 1, 0]), "_extra_state": torch.tensor([9, 9])}
     gate.load_state_dict(old)
     gate.constraint = tb.Budget(1)
-    with pytest.warns(UserWarning, match="before release 0.6"):
+    with pytest.warns(UserWarning, match="as far as it knows"):
         assert len(gate.indices) == 1
 
 

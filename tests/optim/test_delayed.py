@@ -163,7 +163,7 @@ def test_feedback_that_misses_the_horizon_is_named(delay, warns, is_known, recwa
     assert len(recwarn) == (warns and is_known)
     recwarn.clear()
     advance(optimizer, x, 15)
-    assert ["horizon" in str(warning.message) for warning in recwarn] == [True] * warns
+    assert ["subset_by=10" in str(warning.message) for warning in recwarn] == [True] * warns
 
 
 def test_a_gate_whose_feedback_is_never_delivered_warns_at_its_horizon():

@@ -202,7 +202,7 @@ def test_padding_is_not_data(name, by_position):
 
 def test_masks_that_leave_no_data_get_a_warning():
     batches = [{"rows": batch[None], "attention_mask": torch.zeros(1, 256)} for batch in BATCHES]
-    with pytest.warns(UserWarning, match=r"batches give \['2', '4'\] no data"):
+    with pytest.warns(UserWarning, match=r"batches give \['2', '4'\] no calibration data"):
         pruned = tb.prune(mlp(), batches, run=lambda model, batch: model(batch["rows"]))
     assert pruned.model(X).isfinite().all()
 
@@ -386,7 +386,7 @@ def test_the_least_keep_that_the_error_names_can_be_reached(options):
         ({"run": lambda model, batch: model(batch).argmax(1)}, "no float tensor"),
         ({"run": lambda model, batch: model(batch)[model(batch) > 0.1]}, "shapes .* depend"),
         ({"model": nn.LayerNorm(6)}, "calls no linear or convolution layer"),
-        ({"model": nn.Linear(6, 2)}, "no block was found"),
+        ({"model": nn.Linear(6, 2)}, "no layer was found"),
         ({"model": nn.ReLU()}, "no float parameters"),
         ({"model": mlp().state_dict()}, "model must be an nn.Module"),
         ({"model": mlp().to("meta")}, "has no values"),

@@ -125,7 +125,7 @@ def test_proportional_quotas_leave_no_class_out():
     X, y = PLANE[:300], np.r_[np.zeros(296, int), 1, 1, 2, 3]
     picks = selector(per_class="proportional").fit(X, y).indices_
     assert np.bincount(y[picks]).tolist() == [7, 1, 1, 1]
-    with pytest.warns(UserWarning, match="without a pick"):
+    with pytest.warns(UserWarning, match="without a row"):
         selector(3, per_class="proportional").fit(X, y)
 
 

@@ -38,7 +38,10 @@ def read_classes(values: ArrayLike, name: str) -> Numbered:
         # NaN is the only label that differs from itself.
         missing = [index for index, label in enumerate(values) if label != label]
         if missing:
-            warn(f"{name} has {_MISSING} at index {missing[0]}, which becomes the label 'nan'")
+            warn(
+                f"{name} has {_MISSING} at index {missing[0]}, which becomes the label 'nan'; fill "
+                "it in, or drop that item"
+            )
     try:
         refuse(array != array, name, _MISSING)
         names, numbers = np.unique(array, return_inverse=True)

@@ -45,7 +45,10 @@ def number(value: Any, name: str, *, at_least: float = -math.inf, positive: bool
 def fixed_number(value: Any, name: str, **limits: Any) -> float:
     """`number`, for one in a formula, which a user may expect a tensor to vary or to learn."""
     if isinstance(value, Tensor) and (value.requires_grad or not is_eager()):
-        warn(f"{name} is read once, as a constant: it gets no gradient, and a graph cannot vary it")
+        warn(
+            f"{name} is read once, as a constant: it gets no gradient, and a graph cannot vary it; "
+            "pass a plain number"
+        )
     return number(value, name, **limits)
 
 

@@ -144,7 +144,7 @@ def run_online(
     if len(waits) != len(utilities):
         raise ValueError(f"delays has {len(waits)} entries for a stream of {len(utilities)}")
     if best_point is not None and not learner.constraint.contains(best_point):
-        raise ValueError("best_point is not in the learner's constraint")
+        raise ValueError("best_point is not in the learner's constraint; project it first")
     points = torch.stack([learner.play(f, delay) for f, delay in zip(utilities, waits)])
     if best_point is None:
         best_point = _best_in_hindsight(utilities, learner.constraint, points[-1])

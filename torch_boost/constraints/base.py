@@ -122,7 +122,10 @@ class Constraint(ABC):
         √min(‖r‖², 2·max ⟨r, x − l⟩). It is √(2k) for a budget k ≤ n/2, which is exact.
         """
         if n is None and self.dimension is None:
-            raise ValueError(f"n is needed: this {type(self).__name__} fits vectors of any length")
+            raise ValueError(
+                f"n is needed: this {type(self).__name__} fits vectors of any length; pass the "
+                "number of items"
+            )
         size = integer(self.dimension if n is None else n, "n")
         self.check_size(size, "n")
         self.forget_warm_start()

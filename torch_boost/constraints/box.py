@@ -39,7 +39,12 @@ class Box(LinearConstraint, OnDevice):
         self._labels = first_labels(labels_of(lower), labels_of(upper))
         self._lower, self._upper = read_bounds(lower, upper, self._labels)
         for name, bound in (("lower", self._lower), ("upper", self._upper)):
-            refuse(np.isinf(bound), name, "an infinite value", ", so the set is unbounded")
+            refuse(
+                np.isinf(bound),
+                name,
+                "an infinite value",
+                ", so the set is unbounded; give finite bounds",
+            )
         super().__init__(self._lower.size if self._lower.ndim else None, {}, backend)
 
     def __repr__(self) -> str:

@@ -68,7 +68,12 @@ class Budget(DisjointBudgets):
                 )
             refuse(weights < 0, "weights", "a negative value", "; use a Polytope for mixed signs")
             unlimited = (weights == 0) & np.isinf(upper)
-            refuse(unlimited, "weights", "a zero", " with no upper bound, so the set is unbounded")
+            refuse(
+                unlimited,
+                "weights",
+                "a zero",
+                " with no upper bound, so the set is unbounded; give that item a cost or a ceiling",
+            )
             size = weights.size
             excluded = np.isinf(weights)
             if excluded.any():

@@ -65,7 +65,7 @@ class ConicProgram:
         except cp.SolverError as error:
             raise ProjectionError(f"the solver failed on this ConvexSet: {error}") from error
         if "infeasible" in problem.status:
-            raise ValueError("the set is empty: no point satisfies constraints")
+            raise ValueError("the set is empty: no point satisfies constraints; loosen them")
         if "unbounded" in problem.status:
             raise ValueError("the set is unbounded: add bounds on x to constraints")
         if "optimal" not in problem.status:

@@ -143,7 +143,10 @@ def _require_convex(row: object, index: int) -> None:
         raise TypeError(f"constraints returned {row!r}, which is not a cvxpy constraint")
     is_discrete = any(v.attributes["boolean"] or v.attributes["integer"] for v in row.variables())
     if is_discrete or not (row.is_dcp() or row.parameters()):
-        raise ValueError(f"constraints: entry {index} is not convex by cvxpy's DCP rules")
+        raise ValueError(
+            f"constraints: entry {index} is not convex by cvxpy's DCP rules; rewrite it with "
+            "cvxpy's atoms"
+        )
 
 
 def _domains(stated: Statement) -> Statement:

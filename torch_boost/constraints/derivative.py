@@ -113,6 +113,6 @@ def _slope(
         if spread.max() <= allowed_spread * scale:
             return mean
     raise ProjectionError(
-        "the projection's gradient failed its check against finite differences; "
-        "y is probably at a point where the projection has no derivative"
+        "the projection's gradient failed its check against finite differences; y is probably at "
+        "a point where the projection has no derivative; move y slightly, or detach it"
     )

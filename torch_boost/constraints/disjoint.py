@@ -77,7 +77,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
         elif (rhs < 0).any():
             row, group = first_true(rhs < 0)
             raise ValueError(
-                f"{self._name_limit(group)} is negative ({rhs[row, group]:g}), so the set is empty"
+                f"{self._name_limit(group)} is negative ({rhs[row, group]:g}), so the set is "
+                "empty; if it is trained, clamp it at 0"
             )
         if not self._groups.equal or n is None:
             return
@@ -87,7 +88,8 @@ class DisjointBudgets(LinearConstraint, OnDevice):
             row, group = unfillable
             raise ValueError(
                 f"the set is empty: {self._name_limit(group)} is {rhs[row, group]:g} with "
-                f"equal=True, but its entries can sum to at most {room[group]:g}"
+                f"equal=True, but its entries can sum to at most {room[group]:g}; lower it, or "
+                "drop equal=True"
             )
 
     def _check_least_spend(self, rhs: Array, n: int | None) -> None:
@@ -99,7 +101,7 @@ class DisjointBudgets(LinearConstraint, OnDevice):
             row, group = first_true(is_too_low)
             raise ValueError(
                 f"the set is empty: {self._name_limit(group)} is {rhs[row, group]:.10g}, but the "
-                f"lower bounds alone spend {least[group]:.10g}"
+                f"lower bounds alone spend {least[group]:.10g}; raise it, or lower them"
             )
 
     def _check_mask(self, masked: Array, rhs: Array) -> None:

@@ -57,7 +57,10 @@ class LinearProgram:
             status = self._run()
             solution = self.highs.getSolution()
         if status == "kInfeasible":
-            raise ValueError("the set is empty: no point within the bounds satisfies its limits")
+            raise ValueError(
+                "the set is empty: no point within the bounds satisfies its limits; loosen the "
+                "limits or the bounds"
+            )
         if "Unbounded" in status:
             raise ValueError("the set is unbounded: give finite lower and upper bounds")
         if status != "kOptimal":

@@ -50,8 +50,8 @@ class Partition(DisjointBudgets):
         if limits.ndim and limits.shape != (len(self._names),):
             if limits.ndim > 1 or not all(name in range(len(limits)) for name in self._names):
                 raise ValueError(
-                    f"limits has shape {tuple(limits.shape)}, "
-                    f"but groups has {len(self._names)} distinct labels"
+                    f"limits has shape {tuple(limits.shape)}, but groups has {len(self._names)} "
+                    "distinct labels; pass one number, or one for each label"
                 )
             labels = np.array(self._names, dtype=np.int64)[labels]
             self._names = list(range(len(limits)))
@@ -84,5 +84,8 @@ class Partition(DisjointBudgets):
         found = {plain_label(name): limit for name, limit in limits.items()}
         for name in self._names:
             if name not in found:
-                raise ValueError(f"limits has no entry for the label {name!r}")
+                raise ValueError(
+                    f"limits has no entry for the label {name!r}; add one, or 0 to leave that "
+                    "group out"
+                )
         return [found[name] for name in self._names]

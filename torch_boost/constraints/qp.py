@@ -50,7 +50,9 @@ class ProjectionQP:
         from cvxpylayers.torch import CvxpyLayer
 
         require_memory(
-            _BYTES_PER_PAIR * n * n, f"the QP for n={n}", "use a set with an exact projection"
+            _BYTES_PER_PAIR * n * n,
+            f"the QP for n={n}",
+            "use Box, Budget, Partition or Polytope with backend='auto'",
         )
         self.constraint = constraint
         self.radius = _typical_size(constraint, n)

@@ -37,7 +37,10 @@ class SolvedRows(LinearConstraint):
         rhs = self.rhs() if rhs is None else rhs
         form, x = self._form(len(g)), self._program(len(g)).maximize(g, rhs).x
         if form.is_uneven and not form.holds(x, rhs):
-            raise ProjectionError("HiGHS left the set, whose numbers span too many magnitudes")
+            raise ProjectionError(
+                "the solver's answer is not feasible, as the constraint's numbers span too many "
+                "magnitudes; rescale them"
+            )
         return x
 
     def support_bound(self, g: Array) -> float:

@@ -15,7 +15,7 @@ from .base import Constraint, check_constraint
 from .form import LinearForm
 from .interfaces import Linear
 
-_NONE_FEASIBLE = "no subset satisfies the constraint, with include and exclude"
+_NONE_FEASIBLE = "no subset satisfies the constraint, with include and exclude; loosen one of them"
 _STATED_SLACK, _SOLVED_SLACK = 1e-9, 1e-6  # in a bound on an item: as stated, or from a solver
 # The integer program only has to find a feasible subset. Its own tolerance may admit one that ours
 # does not, so a second try has a margin.
@@ -166,7 +166,10 @@ class FeasibleSubsets:
                     return found.x.round() == 1
                 if found.status == _MILP_INFEASIBLE and not margin:
                     raise ValueError(_NONE_FEASIBLE)
-        raise ValueError("no subset that satisfies the constraint was found; there may be none")
+        raise ValueError(
+            "no subset that satisfies the constraint was found; there may be none. Loosen its "
+            "equalities or lower limits"
+        )
 
     def _integer_program(self, preference: Array, margin: float, options: dict[str, float]) -> Any:
         """SciPy's result."""

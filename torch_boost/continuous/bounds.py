@@ -72,9 +72,12 @@ def _passes_on(pairs: Iterable[tuple[Tensor, Tensor]], oracle: Oracle, gamma: fl
         return False
     if report.gamma is not None and report.gamma >= gamma * (1 - _GAMMA_TOLERANCE):
         return True
-    cause = "is not monotone" if report.gamma is None else f"has gamma ≤ {report.gamma:.3g}"
-    warn(
-        f"f {cause}, so there is no upper bound and no guarantee with these settings, as is "
-        "usual for S-shaped curves; see check_objective, and the arguments monotone and gamma",
-    )
+    if report.gamma is None:
+        warn("f is not monotone, so there is no upper bound and no guarantee; pass monotone=False")
+    else:
+        warn(
+            f"f has gamma ≤ {report.gamma:.3g}: its returns can grow, as on an S-shaped curve, so "
+            "there is no upper bound and no guarantee. The answer is feasible, and more steps "
+            "search further. If you did not expect this, check_objective shows where they grow"
+        )
     return False

@@ -102,7 +102,9 @@ def check_objective(
     """
     require_one_problem(f, "check_objective", "pass lambda x: f(x)[i], with n")
     if n is None and not hasattr(f, "n"):
-        raise ValueError("n is needed: f does not say how many coordinates it takes")
+        raise ValueError(
+            "n is needed: f does not say how many coordinates it takes; pass the length of x as n"
+        )
     size = integer(getattr(f, "n", None) if n is None else n, "n")
     top = as_tensor(upper, "upper")
     top = top.double() if top.is_cpu else top

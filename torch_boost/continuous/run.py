@@ -149,7 +149,7 @@ def maximize(
     constraint = check_constraint(constraint).aligned_to(labels)
     constraint.check_points(start, "x0")
     if not start.isfinite().all():
-        raise ValueError("x0 holds NaN or inf")
+        raise ValueError("x0 holds NaN or inf; start from a finite point, such as zeros")
     constraint.forget_warm_start()
     nearest = projected(constraint, start)
     if not isinstance(x0, Tensor):
@@ -224,7 +224,9 @@ def _follow(
             history.append(best_value if is_known else oracle.value(x))
             calls.append(oracle.calls)
             if math.isnan(history[-1]):
-                raise ValueError(f"f returned NaN at step {len(history)}")
+                raise ValueError(
+                    f"f returned NaN at step {len(history)}; look for a log, root or division at 0"
+                )
             # A tie goes to the later point, whose gain a huge value may have rounded away.
             if from_zero or oracle.is_noisy or history[-1] >= best_value:
                 best, best_value = x, history[-1]

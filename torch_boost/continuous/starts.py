@@ -152,7 +152,7 @@ class Starts:
         slope = self._job.slope(x)
         found = Probe(self._job.oracle.value(x), slope)
         if math.isnan(found.value):
-            raise ValueError(f"f returned NaN at {x}")
+            raise ValueError(f"f returned NaN at {x}; look for a log, root or division at 0")
         if self._looks_concave:
             self._looks_concave = _are_under_tangents(self._best_probe, found, u - self._best)
         # A tie goes to the later point, whose gain a huge value may have rounded away.

@@ -87,7 +87,10 @@ class LazyMarginals(Marginals):
     def _ask(self, items: Array) -> None:
         gains = np.asarray(self.state.gains(items), np.float64)
         if not np.isfinite(gains).all():
-            raise ValueError("objective is not finite (NaN or inf) on some subset")
+            raise ValueError(
+                "objective is not finite (NaN or inf) on some subset; it must have a value on "
+                "every one, including the empty one"
+            )
         self._bounds[items], self._is_exact[items] = gains, True
         if self._size == 0:
             self._alone[items] = gains

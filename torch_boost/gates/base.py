@@ -194,11 +194,14 @@ class Gating(MoveAware, ExtraStateFirst):
         if not (has_values(self.weight) and is_by_position(self._is_open, self.weight, self._sums)):
             return
         if self.batches == 0:
-            cause = "no backward pass has reached it; it is new, frozen or cut off from the loss"
+            cause = (
+                "no backward pass has reached it; it is new, frozen or cut off from the loss. "
+                "Train it first"
+            )
         elif self._sums.any():
-            cause = "its gradient, or its lr, has been 0"
+            cause = "its gradient, or its lr, has been 0; check that the loss depends on it"
         else:
-            cause = "AutoBoost has not stepped its parameters(), or did so before release 0.6"
+            cause = "as far as it knows, AutoBoost has not stepped it; give one its parameters()"
         warn(f"a gate chooses by position, as it has learned nothing to choose by: {cause}")
 
     # For `GateOwner`.

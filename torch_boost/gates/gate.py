@@ -57,7 +57,7 @@ class Gate(Gating):
 
     def forward(self, inputs: Tensor) -> Tensor:
         if torch.jit.is_scripting():
-            assert not self.training, "a scripted Gate works only in eval mode"
+            assert not self.training, "a scripted Gate works only in eval mode; call eval() on it"
         else:
             inputs = self._checked(inputs)
             if self.training:

@@ -191,7 +191,10 @@ class LayerGates(Gating):
         """For each layer, the sorted units that it keeps. A layer may keep none."""
         unused = sorted(self._sites.keys() - self._seen)
         if self._seen and unused:
-            warn(f"the model has not called {unused}, so their gates have learned nothing")
+            warn(
+                f"the model has not called {unused}, so their gates have learned nothing; leave "
+                "them out of layers"
+            )
         chosen, kept = self.indices, {}
         for name, site in self._sites.items():
             self._warn_if_replaced(name)
@@ -312,7 +315,10 @@ class LayerGates(Gating):
         super()._warn_if_unlearned()
         unmoved = [name for name, site in self._sites.items() if self._has_moved_as_one(site.units)]
         if unmoved and not self._has_moved_as_one(slice(None)):
-            warn(f"the loss does not depend on {unmoved}, so their gates have learned nothing")
+            warn(
+                f"the loss does not depend on {unmoved}, so their gates have learned nothing; "
+                "leave them out of layers"
+            )
 
     def _has_moved_as_one(self, units: slice) -> bool:
         """As units do that get no gradient. If all are open, that has done no harm."""
@@ -349,9 +355,15 @@ def _from_example(
         costs = Costs(count_multiplications(working_copy(start.template), runner), groups)
     reasons = "".join(f"; {name} stays whole: {why}" for name, why in whole.items())
     if not groups:
-        raise ValueError(f"example shows no block that can be cut{reasons}")
+        raise ValueError(
+            f"example shows no layer that can be pruned{reasons}. To mask some layers anyway, "
+            "name them in layers=, without example"
+        )
     if whole:
-        warn(f"some blocks get no gates{reasons}")
+        warn(
+            f"some layers cannot be pruned, and get no gates{reasons}. If that is fine, name only "
+            "the others in layers="
+        )
     totals = costs.per_unit(costs.units) * costs.units
     return {group.name: _Default(group.size, total) for group, total in zip(groups, totals)}
 

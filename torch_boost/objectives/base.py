@@ -190,14 +190,16 @@ class Objective(nn.Module):
         if shape[-1:] != (self.n,):
             data = f", as {batched[0].name} has shape {batched[0].shape}" if batched else ""
             raise ValueError(
-                f"shape mismatch: x has shape {shape}, but there are {self.n} candidates{data}"
+                f"shape mismatch: x has shape {shape}, but there are {self.n} items{data}"
             )
         if batched:
             require_one_batch(*batched, Argument("x", shape, 1))
 
     def _read_minibatch(self, batch: ArrayLike) -> Minibatch:
         if self.rows is None:
-            raise ValueError(f"batch: {type(self).__name__} is not a sum over data rows")
+            raise ValueError(
+                f"batch: {type(self).__name__} is not a sum over data rows; call it with x alone"
+            )
         if torch.compiler.is_dynamo_compiling() and isinstance(batch, (list, np.ndarray)):
             batch = torch.as_tensor(batch)
         if isinstance(batch, Tensor) and not self._may_read(batch):
@@ -302,7 +304,7 @@ class Sum(Composite):
     def __init__(self, terms: list[Objective], factors: list[float]) -> None:
         if any(term.n != terms[0].n for term in terms):
             counts = " and ".join(str(term.n) for term in terms)
-            raise ValueError(f"shape mismatch: cannot add objectives of {counts} candidates")
+            raise ValueError(f"shape mismatch: cannot add objectives of {counts} items")
         super().__init__(terms[0].n, terms, [t for t, factor in zip(terms, factors) if factor])
         self.factors = factors
         self.item_labels = first_labels(*(term.item_labels for term in terms))

@@ -98,7 +98,10 @@ def _neighbourhoods(
     """The chance that each node (a column) covers each other (a row), and the nodes' names."""
     arcs, labels, _ = read_arcs(graph, weight, num_nodes)
     if ((arcs.data < 0) | (arcs.data > 1)).any():
-        raise ValueError("graph has a weight outside [0, 1], which cannot be a chance")
+        raise ValueError(
+            "graph has a weight outside [0, 1], which cannot be a chance; scale the weights, or "
+            "pass weight=None"
+        )
     with np.errstate(divide="ignore"):  # parallel arcs cover independently
         hazards = sp.csr_array((-np.log1p(-arcs.data), (arcs.col, arcs.row)), arcs.shape)
     chances = hazards + sp.diags_array(np.full(arcs.shape[0], np.inf))

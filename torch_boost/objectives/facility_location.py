@@ -201,8 +201,8 @@ class FacilityLocation(FirstHit):
         data = data.unsqueeze(-1) if data.ndim == 1 else data
         if sizes(data)[-2:-1] != (self.rows,):
             raise ValueError(
-                f"{name} must have a row for each of the {self.rows} things served, as similarity "
-                f"has shape {sizes(self.matrix)}; got shape {shape}"
+                f"{name} must have a row for each of the {self.rows} rows to represent, as "
+                f"similarity has shape {sizes(self.matrix)}; got shape {shape}"
             )
         if self.matrix.is_sparse and data.ndim > 2:
             raise ValueError(f"{name} is a batch, of shape {shape}, which needs a dense similarity")

@@ -79,9 +79,15 @@ def _from_networkx(graph: ArrayLike, weight: str | None) -> Arcs:
     edges = [(u, v, data.get(weight)) for u, v, data in graph.edges(data=True)]
     missing = sum(value is None for *_, value in edges)
     if weight not in (None, "weight") and missing == len(edges) > 0:
-        raise ValueError(f"weight is {weight!r}, but no edge of graph has that attribute")
+        raise ValueError(
+            f"weight is {weight!r}, but no edge of graph has that attribute; pass the name of one "
+            "that they have"
+        )
     if 0 < missing < len(edges):
-        warn(f"{missing} of {len(edges)} edges have no {weight!r} attribute, and get the weight 1")
+        warn(
+            f"{missing} of {len(edges)} edges have no {weight!r} attribute, and get the weight 1; "
+            "give them one"
+        )
     arcs = [
         (place[u], place[v], 1.0 if value is None else number(value, f"the weight of edge {u, v}"))
         for u, v, value in edges

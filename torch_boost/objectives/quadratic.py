@@ -47,7 +47,10 @@ class Quadratic(SquareObjective):
         matrix = self._real_matrix()
         require_symmetric(self._for_costly_checks(matrix), "H")
         if self._extremes()[1] > 0:
-            cause = ", so f is not submodular"
+            cause = (
+                ", so f is not submodular; give such an f to maximize or AutoBoost as a plain "
+                "function"
+            )
             refuse_where(matrix, lambda v: v > 0, "H", "a positive value", cause)
         if self.linear is not None and self._may_read(self.linear):
             require_finite(self._without_padding(self.linear), "h")

@@ -96,7 +96,10 @@ def _warn_of_mistakes(new: list[Pair]) -> None:
         constraint, width = group["constraint"], as_rows(group, param).shape[-1]
         reaches_below_0 = constraint.extent(width).lowest < _BELOW_ZERO
         if reaches_below_0 and is_boosted(group):
-            warn("constraint reaches below 0, where boosting has no guarantee")
+            warn(
+                "constraint reaches below 0, where boosting has no guarantee; shift x so that it "
+                "starts at 0"
+            )
         if isinstance(constraint, BuiltIn):
             constraint.warn_if_unspendable(width)
         is_column = group.get("dim", -1) == -1 and width == 1 and param.numel() > 1

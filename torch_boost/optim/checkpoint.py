@@ -105,7 +105,10 @@ def _without_copy(state: Saved) -> Saved:
 
 def _check(state: object, kind: str, groups: list[Group]) -> None:
     if not isinstance(state, dict) or not isinstance(state.get(KEY), dict):
-        raise ValueError("state_dict is not a checkpoint of a torch_boost optimizer")
+        raise ValueError(
+            "state_dict is not a checkpoint of a torch_boost optimizer; pass what its "
+            "state_dict() returned"
+        )
     own = state[KEY]
     if own.get("version") not in range(1, VERSION + 1):
         raise ValueError(
@@ -113,11 +116,14 @@ def _check(state: object, kind: str, groups: list[Group]) -> None:
             f"{VERSION}; a newer format needs a newer torch_boost"
         )
     if own.get("kind") != kind:
-        raise ValueError(f"state_dict was saved by {own.get('kind')}, but this is {kind}")
+        raise ValueError(
+            f"state_dict was saved by {own.get('kind')}, but this is {kind}; build the same "
+            "optimizer"
+        )
     if own.get("shapes") != _shapes(groups):
         raise ValueError(
-            f"state_dict is for parameter groups of shapes {own.get('shapes')}, "
-            f"but this optimizer has {_shapes(groups)}"
+            f"state_dict is for parameter groups of shapes {own.get('shapes')}, but this optimizer "
+            f"has {_shapes(groups)}; build it with the same groups"
         )
 
 
@@ -129,7 +135,10 @@ def save_groups(groups: list[Group]) -> Saved:
 
 def load_groups(groups: list[Group], saved_groups: list[Group]) -> None:
     if len(saved_groups) != len(groups):
-        raise ValueError("state_dict has a different number of parameter groups")
+        raise ValueError(
+            "state_dict has a different number of parameter groups; build the optimizer with the "
+            "same ones"
+        )
     for group, saved in zip(groups, copy.deepcopy(saved_groups)):
         if isinstance(group["lr"], Tensor):
             saved["lr"] = group["lr"].fill_(float(saved["lr"]))

@@ -78,7 +78,9 @@ def projected_if_outside(group: Group, x: Tensor) -> Tensor:
     if is_inside(constraint, rows):
         return x
     if not x.isfinite().all():
-        raise ValueError("a constrained parameter holds NaN or inf")
+        raise ValueError(
+            "a constrained parameter holds NaN or inf; start it at finite values, such as zeros"
+        )
     return from_rows(group, projected(constraint, rows), x)
 
 

@@ -31,7 +31,7 @@ class OfflineLR(LRScheduler):
         >>> opt = tb.BoostedAscent([torch.zeros(3, requires_grad=True)], tb.Box(), adaptive=False)
         >>> schedule = tb.OfflineLR(opt, diameter=2, lipschitz=1, sigma=1, radius=2)
         >>> round(opt.param_groups[0]["lr"], 3)
-        0.8
+        0.801
     """
 
     def __init__(

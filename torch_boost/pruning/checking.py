@@ -106,8 +106,8 @@ def _matching(found: Found, patterns: list[str]) -> Found:
         matches = [name for name in names if fnmatch.fnmatchcase(name, pattern)]
         if not matches:
             raise ValueError(
-                f"layers has {pattern!r}, which is no block's last layer, nor any other whose "
-                f"inputs can be cut; those are {names}"
+                f"layers has {pattern!r}, which is no layer whose inputs can be pruned; choose "
+                f"among {names}"
             )
         wanted.update(matches)
     chosen = Found([], {name: why for name, why in found.whole.items() if stuck[name] in wanted})

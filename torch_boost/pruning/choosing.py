@@ -72,8 +72,9 @@ def rank_units(
                 del own  # before the next stage's sums are made
     if unseen:
         warn(
-            f"batches give {unseen} no data, so these are pruned blindly; either they are not "
-            "called, or the masks make everything padding (attention_mask is 1 where it is real)"
+            f"batches give {unseen} no calibration data, so these are pruned blindly; either they "
+            "are not called, or the masks make everything padding (attention_mask is 1 where it "
+            "is real)"
         )
     return {name: Ranking.by_prices(own) for name, own in prices.items()}
 

@@ -67,7 +67,8 @@ def _require_equal_to_masks(
     if not outputs_are_close(runner.outputs(in_eval_mode(zeroed), 0), expected):
         raise ValueError(
             f"the cut model differs from the masked one. In one of {list(is_open)}, weights of 0 "
-            "do not close an input, as when a layer standardizes its weights or adds to them"
+            "do not close an input, as when a layer standardizes its weights or adds to them; "
+            "leave that layer out of layers"
         )
 
 
@@ -75,7 +76,10 @@ def _zero_closed(layer: Any, name: str, is_open: Tensor) -> None:
     weight = own_tensors(layer).get("weight")
     is_known = is_cuttable(layer) or isinstance(layer, CONVOLUTIONS)
     if not is_known or weight is None or not weight.is_floating_point():
-        raise ValueError(f"{name} cannot be cut: it is quantized, wrapped or has computed weights")
+        raise ValueError(
+            f"{name} cannot be cut: it is quantized, wrapped or has computed weights; merge or "
+            "dequantize it first"
+        )
     if input_dim(layer) == 0:
         mask = is_open[:, None]
     else:  # each group of a convolution's outputs has inputs of its own

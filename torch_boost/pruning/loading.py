@@ -81,11 +81,17 @@ def _with_tied_weights(state_dict: Mapping[str, Any], own: dict[str, Any]) -> di
     """A value for each of the model's keys. safetensors saves only one name of a tied weight."""
     unknown = [key for key in state_dict if key not in own]
     if unknown:
-        raise ValueError(f"state_dict has {unknown[0]!r}, which model lacks")
+        raise ValueError(
+            f"state_dict has {unknown[0]!r}, which model lacks; build the model as the full one "
+            "was built"
+        )
     by_tensor = {id(own[key]): value for key, value in state_dict.items()}
     missing = [key for key, tensor in own.items() if id(tensor) not in by_tensor]
     if missing:
-        raise ValueError(f"state_dict lacks {missing[0]!r}, which model has")
+        raise ValueError(
+            f"state_dict lacks {missing[0]!r}, which model has; build the model as the full one "
+            "was built"
+        )
     return {key: by_tensor[id(tensor)] for key, tensor in own.items()}
 
 

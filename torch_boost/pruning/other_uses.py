@@ -90,8 +90,9 @@ def warn_of_idle_weights(
             idle = [key for key in idle if key not in used]
     if idle:
         warn(
-            f"the first batch does not use {idle[:_MOST_NAMED]}, whose width is that of a group "
-            "that was cut. If they are joined to it, they no longer fit; pass a run= that uses them"
+            f"the first batch does not use {idle[:_MOST_NAMED]}, whose width is that of some "
+            "pruned channels. If they are joined to it, they no longer fit; pass a run= that uses "
+            "them"
         )
 
 

@@ -59,7 +59,8 @@ def pruned_models(
     count = count_sizes(model) if sizes[0].cost == "parameters" else work
     if count.unknown:
         warn(
-            f"the cost leaves out the multiplications of {sorted(count.unknown)}, which are unknown"
+            f"the cost leaves out the multiplications of {sorted(count.unknown)}, which are "
+            "unknown; to count those layers, pass cost='parameters'"
         )
     count = with_parts_of_groups(count, template, runner, found.groups)
     plans = [Plan(template, count, found, options) for options in sizes]

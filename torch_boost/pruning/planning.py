@@ -40,7 +40,10 @@ class Plan:
         self.found, self.groups = found, found.groups
         self.costs = Costs(count, self.groups)
         if self.costs.full == 0:
-            raise ValueError("model calls no linear or convolution layer on the first batch")
+            raise ValueError(
+                "model calls no linear or convolution layer on the first batch, so there is "
+                "nothing to prune; if it has some, pass a run= that calls them"
+            )
         self.budget = options.keep * self.costs.full
 
         numbers = {group.name: number for number, group in enumerate(self.groups)}
@@ -84,9 +87,11 @@ class Plan:
             f"keep is {options.keep:g}, but the least that can be reached is "
             f"{math.ceil(least * _SHOWN_DIGITS) / _SHOWN_DIGITS:g} of the {options.cost}"
         )
-        if not self.groups and not self.found.whole:
+        if self.groups:
+            message += ", so raise keep to that"
+        elif not self.found.whole:
             message += (
-                ": no block was found to cut. That takes channels that lead from linear or "
+                ": no layer was found to prune. That takes channels that lead from linear or "
                 "convolution layers to others, in a forward pass that autograd can follow"
             )
         for name, reason in list(self.found.whole.items())[:_MOST_REASONS]:

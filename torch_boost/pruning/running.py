@@ -92,10 +92,13 @@ def check_call(model: nn.Module, run: Run | None) -> None:
     if isinstance(model, wrappers) or is_compiled_wrapper(model):
         raise TypeError(f"model is a {type(model).__name__}; pass the plain module that it wraps")
     if not any(param.is_floating_point() for param in model.parameters()):
-        raise ValueError("model has no float parameters")
+        raise ValueError("model has no float parameters; prune it before you quantize it")
     for name, param in model.named_parameters():
         if nn.parameter.is_lazy(param) or (param.is_meta and type(param) is nn.Parameter):
-            raise ValueError(f"model's {name} has no values: it is lazy, offloaded or not loaded")
+            raise ValueError(
+                f"model's {name} has no values: it is lazy, offloaded or not loaded; load all its "
+                "weights first"
+            )
 
 
 def _show(

@@ -29,7 +29,10 @@ class Start(NamedTuple):
     def warn_of_nan(self, argument: str) -> None:
         """Enough for the gates, which fit nothing on the batch."""
         if self.gives_nan:
-            warn(f"on {argument}, the model's outputs are NaN, so no cut can be checked on it")
+            warn(
+                f"on {argument}, the model's outputs are NaN, so no cut can be checked on it; look "
+                "for NaN in that batch and in the weights"
+            )
 
 
 def start_work(model: nn.Module, runner: Runner) -> Start:

@@ -15,9 +15,9 @@ from .running import Runner
 from .wiring import Port, StaysWhole, Wiring
 
 _HOW_IT_IS_TRACED = (
-    "The model did run. This pass finds its groups, by giving each layer's output a gradient "
-    "history of its own. So it cannot follow a model that takes gradients itself, or calls "
-    "numpy() without detach(); pass a run= that leaves that step out."
+    "The model did run. This pass finds its dependency groups, by giving each layer's output a "
+    "gradient history of its own. So it cannot follow a model that takes gradients itself, or "
+    "calls numpy() without detach(); pass a run= that leaves that step out."
 )
 NO_DATA = "the first batch gives it no data"
 _NO_AUTOGRAD = "it runs under no_grad or a reentrant checkpoint, where autograd cannot follow"

@@ -253,7 +253,10 @@ class SubsetSelector(
         if before is None:
             stream = self._started_stream(rows, tags, classes, has_costs=costs is not None)
             if hasattr(self, "n_samples_fit_"):
-                warn("partial_fit starts a new stream, without the rows that were given to fit")
+                warn(
+                    "partial_fit starts a new stream, without the rows that were given to fit; to "
+                    "keep them, pass them to partial_fit too"
+                )
             self._start_over(rows, 0)
         else:
             stream = self._continued_stream(before, rows, tags, classes)
@@ -303,7 +306,8 @@ class SubsetSelector(
         check_is_fitted(self)
         if count_rows(X) != self.n_samples_fit_:
             raise ValueError(
-                f"X has {count_rows(X)} rows, but the subset is of {self.n_samples_fit_}"
+                f"X has {count_rows(X)} rows, but the subset is of {self.n_samples_fit_}; "
+                "transform takes the rows that were fitted, and predict takes new ones"
             )
         X = aligned(X, self._row_labels, "X")
         return self._as_requested(take_alike(X, self.indices_))

@@ -48,7 +48,7 @@ def _on_distances(job: Job, distances: Matrix, include: Array, given: ArrayLike)
 def _select(job: Job, objective: Objective, include: Array) -> Selection:
     n = len(job.tags.weights)
     if objective.n != n:
-        raise ValueError(f"the objective has {objective.n} candidates for {n} rows of X")
+        raise ValueError(f"the objective has {objective.n} items for {n} rows of X")
     return select(
         objective,
         job.limits.on(job.tags),

@@ -26,7 +26,10 @@ def fit(job: Job, X: ArrayLike, include: Array, given: ArrayLike) -> Outcome:
     n, width = shape_of(X, "X")
     left = job.limits.after(job.tags[include])
     if left.is_exceeded:
-        raise ValueError("include has more rows than the budget or a quota allows")
+        raise ValueError(
+            "include has more rows than the budget or a quota allows; raise that, or pass those "
+            "rows as given="
+        )
     picks = left.expected_count(job.tags)
     if job.method is Method.EXACT:
         source = _read(job, X, given) if job.has_features else None

@@ -85,7 +85,9 @@ class Limits:
         if has_quotas:
             return cls(total, _read_quotas(per_class, sizes), has_costs)
         if per_class != "proportional" or total is None or has_costs:
-            raise ValueError("a per_class word must be 'proportional', with a budget in rows")
+            raise ValueError(
+                "per_class must be a number, a dict or 'proportional', which needs a budget in rows"
+            )
         return cls(None, _apportion(np.array([*sizes.values()], np.int64), int(total)), False)
 
     @classmethod
@@ -177,14 +179,20 @@ def _read_quotas(per_class: ArrayLike, sizes: dict[Hashable, float]) -> Array:
     form, limits = Partition(np.fromiter(sizes, object), per_class).linear_system(len(sizes))
     quotas = form.matrix.T @ limits
     if ((quotas > 0) & (quotas < 1)).any():
-        warn("per_class is a number of rows, not a share, so a value below 1 admits none")
+        warn(
+            "per_class is a number of rows, not a share, so a value below 1 admits none; for a "
+            "share, pass fraction with per_class='proportional'"
+        )
     return np.floor(quotas + _QUOTA_ROUNDING)
 
 
 def _apportion(counts: Array, total: int) -> Array:
     """Whole shares of `total` in proportion to `counts`, and at least 1 where that can be."""
     if 0 < total < len(counts):
-        warn(f"a budget of {total} rows leaves some of the {len(counts)} classes without a pick")
+        warn(
+            f"a budget of {total} rows leaves some of the {len(counts)} classes without a row; "
+            "raise it to cover them all"
+        )
     exact = counts * total / counts.sum()
     least = 1 if total >= len(counts) else 0
     shares = np.floor(exact).astype(np.int64).clip(least)

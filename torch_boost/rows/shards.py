@@ -77,7 +77,9 @@ def _first_with_rows(reports: list[_Report]) -> _Report:
     if not with_rows:
         raise ValueError("X has no rows on any rank")
     if len({(report.width, report.has_costs) for report in with_rows}) > 1:
-        raise ValueError("the ranks differ in X's columns, or in whether they have costs")
+        raise ValueError(
+            "the ranks differ in X's columns, or in whether they have costs; pass the same on each"
+        )
     return with_rows[0]
 
 
@@ -86,7 +88,7 @@ def require_same_job(job: Job, ranks: GroupRanks) -> None:
     quotas = None if job.limits.quotas is None else tuple(job.limits.quotas)
     own = job.objective, job.metric, float(job.effort), job.limits.total, quotas
     if len(set(ranks.gather(own))) > 1:
-        raise ValueError("the ranks differ in the selector's arguments")
+        raise ValueError("the ranks differ in the selector's arguments; build it alike on each")
 
 
 def select_from_shards(

@@ -80,7 +80,9 @@ class Summary:
 
     def extended(self, source: Source, job: Job, rng: np.random.Generator) -> "Summary":
         if (self.spans is not None) != (job.method is Method.K_CENTER):
-            raise ValueError("objective cannot change in the middle of a stream")
+            raise ValueError(
+                "objective cannot change in the middle of a stream; start again with a new selector"
+            )
         summary = replace(self, space=source.space)  # the same space, perhaps in a wider dtype
         step = _BLOCK_FACTOR * max(_LEAST_SIZE, len(self.means) // _BLOCK_PART)
         size = _BYTES_PER_ENTRY * (len(self.means) + min(source.n, step)) * source.width

@@ -43,7 +43,10 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tenso
         else:
             masks = [_within_any_set(*pair, constraint) for pair in pairs]
     except ValueError:
-        warn("x ends with entries between 0 and 1, as no subset was found that the set allows")
+        warn(
+            "x ends with entries between 0 and 1, as no subset was found that the constraint "
+            "allows; loosen its equalities or lower limits, or state them as a Polytope"
+        )
         return vertex
     return like(torch.from_numpy(np.array(masks)), x).reshape(x.shape)
 

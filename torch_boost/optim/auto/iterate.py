@@ -83,8 +83,8 @@ def _end_on_subset(member: Member, heard: Heard, horizon: Horizon, round: int) -
     elif x is not None and x.numel():
         if not was_subset and not entries.get("step") and float(member.group["lr"]) > 0:
             warn(
-                f"no gradient has reached x by its horizon, subset_by={horizon.steps}, so its "
-                "subset owes nothing to f; make that several times the feedback's delay"
+                f"no gradient has reached x by step subset_by={horizon.steps}, so its subset owes "
+                "nothing to f; make that several times the feedback's delay"
             )
         x = rounded(member.group, x, entries)
     return Update(x, entries | {"is_subset": True})

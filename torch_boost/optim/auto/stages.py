@@ -71,7 +71,10 @@ def check_setting(group: Group) -> None:
     if not isinstance(setting, bool | np.bool_ | None):
         raise TypeError(f"multilinear must be True, False or None, got {setting!r}")
     if setting is not None and not setting and group["subset_by"] is None:
-        warn("multilinear=False does nothing without subset_by, as only a horizon brings samples")
+        warn(
+            "multilinear=False does nothing without subset_by, which turns the random masks on; "
+            "pass subset_by too"
+        )
 
 
 def may_sample(member: Member) -> bool:

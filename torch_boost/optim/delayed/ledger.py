@@ -171,7 +171,10 @@ def read_gradients(feedback: ArrayLike, params: list[Tensor]) -> Tensors:
         is_listed = len(feedback) == 1 and as_tensor(feedback[0], "feedback").ndim >= params[0].ndim
         feedback = feedback if is_listed else [feedback]
     if len(feedback) != len(params):
-        raise ValueError(f"feedback has {len(feedback)} gradients for {len(params)} parameters")
+        raise ValueError(
+            f"feedback has {len(feedback)} gradients for {len(params)} parameters; pass one for "
+            "each tensor of the ticket's query"
+        )
     grads = {p: as_tensor(g, "feedback") for p, g in zip(params, feedback) if g is not None}
     for param, grad in grads.items():
         if grad.shape != param.shape:

@@ -94,6 +94,9 @@ class DelayedFeedback(Wrapping, Checkpointing):
         1
 
     Around AutoBoost:
+        That suits choosing items. For amounts, whose best values lie between their bounds, wrap
+        `BoostedAscent`: under a delay, `AutoBoost` can swing about them without settling.
+
         Late feedback goes to x or to the scout, whichever asked for it. Once x has jumped to the
         scout, feedback about the point that it left is dropped. A random mask is kept until its
         gradient has been applied, and the test for a multilinear f counts only gradients that have
@@ -121,7 +124,10 @@ class DelayedFeedback(Wrapping, Checkpointing):
         if not isinstance(optimizer, ProjectedOptimizer):
             optimizer = Boosted(optimizer, seed=0)  # with no constraint, it only passes steps on
         if optimizer.needs_closure:
-            raise TypeError("optimizer evaluates its closure again, which late feedback cannot do")
+            raise TypeError(
+                "optimizer evaluates its closure again, which delayed feedback cannot do; use "
+                "AutoBoost or BoostedAscent"
+            )
         self.kind = f"DelayedFeedback({optimizer.kind})"
         self._ledger = Ledger()
         self._wrap(optimizer)
@@ -283,7 +289,9 @@ class DelayedFeedback(Wrapping, Checkpointing):
     def _check_delay(self, delay: int) -> int:
         limit = self._limits.max_pending
         if integer(delay, "delay") > limit:
-            raise ValueError(f"delay is {delay}, which exceeds max_pending={limit}")
+            raise ValueError(
+                f"delay is {delay}, which exceeds max_pending={limit}; raise max_pending"
+            )
         return int(delay)
 
     def _check_room(self) -> None:
@@ -300,11 +308,14 @@ class DelayedFeedback(Wrapping, Checkpointing):
     def _check_outstanding(self, round: int) -> int:
         round = integer(round, "round")
         if round >= self.round:
-            raise ValueError(f"round {round} is unknown: it has not been played")
+            raise ValueError(
+                f"round {round} is unknown: it has not been played; pass the round of a ticket "
+                "from defer()"
+            )
         if round not in self._ledger.outstanding or round in self._queued:
             raise ValueError(
                 f"round {round} is not awaiting feedback: it was already delivered or discarded, "
-                "or was not deferred"
+                "or was not deferred; opt.pending lists those that are"
             )
         return round
 
@@ -385,6 +396,6 @@ def _warn_of_missed_horizons(groups: list[Group], round: int, delay: int) -> Non
         horizon = group.get("subset_by")
         if horizon is not None and delay > 1 and round <= horizon < round + delay:
             warn(
-                f"with delay={delay}, no feedback can arrive before the horizon, "
-                f"subset_by={horizon}; make that several times the delay"
+                f"with delay={delay}, no feedback can arrive before step subset_by={horizon}; make "
+                "that several times the delay"
             )
