@@ -55,6 +55,7 @@ markdown_extensions:
       permalink: true
 
 plugins:
+  - meta  # reads docs/guides/.meta.yml
   - search
   - mkdocstrings:
       handlers:
@@ -65,11 +66,12 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
             docstring_section_style: list
-            inherited_members: true
+            group_by_category: false
             members: false  # each page lists the public ones
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_overloads: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
