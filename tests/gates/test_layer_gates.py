@@ -120,18 +120,26 @@ def test_heads_and_neurons_of_a_hugging_face_model(kind):
 
 
 @pytest.mark.parametrize("is_one_empty", [False, True])
-def test_the_cut_model_gives_the_masked_outputs_and_has_no_gates(is_one_empty):
+def test_the_cut_model_gives_the_masked_outputs_and_has_no_gates(is_one_empty, recwarn):
     model = network().requires_grad_()
     gates = tb.LayerGates(model, LAYERS, 0.5, steps=1).eval()
     gates.weight.data = torch.rand(10) - is_one_empty * (torch.arange(10) >= 6).float()
     holder = nn.ModuleDict({"network": model, "gates": gates})
     small = copy.deepcopy(holder).gates.cut(X[:1])
     assert (len(gates.kept["4"]) == 0) == is_one_empty
+    assert any("['4'] keep no unit" in str(each.message) for each in recwarn) == is_one_empty
     assert_close(small(X), model(X), 1e-6)
     assert small[2].weight.shape == (max(len(gates.kept["4"]), 1), len(gates.kept["2"]))
     assert b"torch_boost" not in pickle.dumps(small) and small[0].weight.requires_grad
     gates.remove()
     assert torch.equal(gates.cut(X)(X), small(X))
+
+
+@pytest.mark.parametrize("budget", [0.25, tb.Budget(3)])
+@pytest.mark.parametrize("example", [None, X])
+def test_a_budget_in_the_place_of_layers_is_sent_to_keep(budget, example):
+    with pytest.raises(TypeError, match="keep="):
+        tb.LayerGates(network(), budget, steps=5, example=example)
 
 
 @pytest.mark.filterwarnings("error")

@@ -234,6 +234,8 @@ def shape_of(value: ArrayLike, name: str, *, empty: bool = False, batch: bool = 
         shape = shape[-2:]
     if len(shape) != 2 or shape[1] == 0 or (shape[0] == 0 and not empty):
         detail = {(): _NO_MATRIX, (0,): _NO_FEATURES.format(shape)}.get(shape[1:], "")
+        if len(shape) > 2:
+            detail = "; flatten or embed each example, so that it is one row"
         raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}{detail}")
     return Shape(*shape)
 

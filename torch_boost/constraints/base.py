@@ -183,7 +183,10 @@ class Constraint(ABC):
         return float(g @ self.maximizer(g)) if g.any() else 0.0
 
     def bounding_box(self, n: int) -> tuple[Array, Array]:
-        """The least and the greatest value of each coordinate, or a finite box around those."""
+        """The least and the greatest value of each entry, or a finite box around those.
+
+        By default it takes 2n calls of `linear_max`.
+        """
         lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
         self._solve_for_missing(lower, -1)
         self._solve_for_missing(upper, 1)

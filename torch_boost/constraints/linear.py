@@ -18,6 +18,11 @@ _SUM_ROUNDINGS = 16  # allowed in a row's sum, besides one for each of its terms
 _NEAR = 1e-9  # relative to the largest entry; `polish` takes what is this near a bound as on it
 _LONGEST_POLISH = 1e3  # times that distance; a longer move would be more than a polish
 _SINGLE_SUM = 1e-6  # relative; the error of a total that was summed in float32
+_LARGER_BOUNDS = (
+    "upper is 1 by default in every set, and in each part of a & b; for amounts, pass upper=None "
+    "or the ceilings"
+)
+_ONE_ENTRY = "It applies along the last dimension, whose size is 1; if that is a slip, squeeze it"
 _POLISHES = 2  # the first may push entries onto their bounds
 
 
@@ -57,12 +62,12 @@ class LinearConstraint(BuiltIn, Linear):
     def _warn_of_idle_parts(self, n: int) -> None:
         """All of a part's limits must be idle: one quota among many may well exceed its group."""
         ends = np.cumsum(self.rows_of_each_part())
+        advice = _LARGER_BOUNDS if n > 1 else f"{_ONE_ENTRY}. {_LARGER_BOUNDS}"
         for most, limits in zip(np.split(self._most_spent(n), ends), np.split(self.rhs(), ends)):
             if len(limits) and (most < limits - _SINGLE_SUM * abs(limits)).all():
                 warn(
                     f"the constraint's limit of {limits[0]:g} can never be reached: within their "
-                    f"upper bounds, its entries spend at most {most[0]:g}. upper is 1 by default "
-                    "in every set; for amounts, pass upper=None or the ceilings"
+                    f"upper bounds, its entries spend at most {most[0]:g}. {advice}"
                 )
 
     def _most_spent(self, n: int) -> Array:

@@ -76,8 +76,9 @@ def _passes_on(pairs: Iterable[tuple[Tensor, Tensor]], oracle: Oracle, gamma: fl
         warn("f is not monotone, so there is no upper bound and no guarantee; pass monotone=False")
     else:
         warn(
-            f"f has gamma ≤ {report.gamma:.3g}: its returns can grow, as on an S-shaped curve, so "
-            "there is no upper bound and no guarantee. The answer is feasible, and more steps "
-            "search further. If you did not expect this, check_objective shows where they grow"
+            f"f has gamma ≤ {report.gamma:.3g}: its returns can grow, as on an S-shaped curve or "
+            "where amounts help each other, so there is no upper bound and no guarantee. The "
+            "answer is feasible, and more steps search further. If you did not expect this, "
+            "check_objective shows where they grow"
         )
     return False

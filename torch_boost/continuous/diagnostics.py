@@ -77,7 +77,7 @@ def check_objective(
     """Test whether f is monotone and has diminishing returns. It can refute that, but not prove it.
 
     It compares f's gradients at random pairs of points x ≤ y. A `Multilinear` is tested on subsets,
-    where it is exact.
+    where it is exact. An objective's `marginal_gains` and `subset_state` are not tested.
 
     Args:
         f: a differentiable function from a tensor of shape (n,) to a scalar.

@@ -56,8 +56,9 @@ class Result:
     Attributes:
         x: a feasible point. It is the best that was seen, unless f is noisy.
         value: f(x); for a noisy f, a mean of fresh samples.
-        upper_bound: no feasible point is worth more. It is None if f is noisy, not monotone or
-            S-shaped, and for `ExplainedVariance`.
+        upper_bound: no feasible point is worth more. It can be far above the optimum. It is None if
+            f is noisy or not monotone, or if its returns can grow, as those of `ExplainedVariance`
+            can.
         history: a value for each step. For the default method it is the best so far, and for a
             noisy f a sample.
         calls: the gradients and Hessian-vector products taken up to each step.
@@ -109,7 +110,8 @@ def maximize(
             in. The paper's baselines are "ga", "cg", "scg", "scg++", "fw" and "nonoblivious-fw".
             "cg", "scg" and "scg++" start from 0, and take only the shape, dtype and device of `x0`.
         steps: about the number of gradients. More steps give the default method more starts.
-        gamma: f's weak DR-submodularity, in (0, 1]. The guarantee and the upper bound rest on it.
+        gamma: how nearly f has diminishing returns, in (0, 1]. As x grows, no slope rises by more
+            than a factor of 1/`gamma`. The guarantee and the upper bound rest on it.
         seed: fixes the method's own draws, not those inside `f`.
         progress: as for `select`.
         monotone: by default an objective's own attribute, and True for a plain function.

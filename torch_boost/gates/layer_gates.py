@@ -88,8 +88,7 @@ class LayerGates(Gating):
             Face's `Conv1D`. A set is taken in the model's order. With `example` they are optional,
             may be patterns, and are taken in the order in which they run.
         keep: the share of the gated units' total cost to keep, or any constraint on all units in
-            the order of `layers`. A layer that loses both inputs and outputs shrinks by more than
-            that.
+            the order of `layers`.
         steps: the number of training batches.
         costs: by name, the cost of a unit, or of each. Without `example`, the default is the number
             of weights that it feeds. When they are given, a plain `Budget(total)` as `keep` limits
@@ -142,6 +141,8 @@ class LayerGates(Gating):
         example: Any = None,
         run: Run | None = None,
     ) -> None:
+        if isinstance(layers, int | float | Constraint):
+            raise TypeError(f"layers must hold names, got {layers!r}; pass a budget as keep=")
         if example is not None:
             found = _from_example(model, example, run, layers)
             named = find_layers(model, list(found))
@@ -206,9 +207,9 @@ class LayerGates(Gating):
         """A new, smaller model without gates, which gives this one's outputs with `kept` open.
 
         `load_pruned` restores it from its `state_dict`. A layer that keeps no unit is left with
-        one, at 0. A key-value group stays if any of its heads is open. A layer that cannot be cut
-        exactly, such as one that reads the residual stream, keeps its size: its closed inputs get
-        weights of 0, and a warning says why.
+        one, at 0, and gets a warning. A key-value group stays if any of its heads is open. A layer
+        that cannot be cut exactly, such as one that reads the residual stream, keeps its size: its
+        closed inputs get weights of 0, and a warning says why.
 
         Args:
             batch: one on which the dependency groups are found and the cuts are checked.
@@ -218,12 +219,19 @@ class LayerGates(Gating):
                 weights. Or a gated layer is quantized or wrapped.
         """
         self._host.check()
-        is_open = {}
-        for name, units in self.kept.items():
+        kept, is_open = self.kept, {}
+        for name, units in kept.items():
             site = self._sites[name]
             all_units = torch.arange(site.unit_count, device="cpu")
             is_kept = torch.isin(all_units, units.cpu())
             is_open[with_adapters(name)] = is_kept.repeat_interleave(site.unit)
+        emptied = [name for name, units in kept.items() if not len(units)]
+        if emptied:
+            warn(
+                f"{emptied} keep no unit, so nothing passes through them. Unless a skip connection "
+                "goes around them, the model ignores its input; raise keep, or leave them out of "
+                "layers"
+            )
         with torch.inference_mode(False), torch.no_grad():
             small = _without_gates(self._host.model, self)
             cut_closed(small, Runner(self._host.model, [batch], self._host.run), is_open)

@@ -124,7 +124,8 @@ class FacilityLocation(FirstHit):
             given: rows that are held already, of shape (..., any, d). The value is then what a
                 subset adds to them.
             query: rows that show what is wanted, of shape (..., any, d).
-            eta: as for the constructor.
+            eta: a served row counts at most this many times its similarity to the nearest `query`
+                row.
             mask: of shape (..., n); false for padding. Without `served` it covers the served rows
                 too.
             served_mask: of shape (..., m); false for the padding of `served`.

@@ -21,7 +21,7 @@ class Multilinear(Objective):
     with chance xⱼ. On subsets it is exact. It has no second derivative.
 
     Args:
-        function: maps a sorted list of positions to a number.
+        function: maps a sorted list of positions to a number. It is called on the empty list too.
         n: the number of items.
         samples: random sets for each call. A gradient costs n + 1 evaluations for each.
         monotone: whether adding an item never lowers `function`. `check_objective` can test it.

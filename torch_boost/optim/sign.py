@@ -28,8 +28,9 @@ def warn_of_wrong_sign(members: list[Member], grads: dict[Tensor, Tensor]) -> bo
         if _falls(ascent * torch.from_numpy(~is_held).to(ascent.device)):
             warn(
                 "the gradient says that the utility falls in nearly every coordinate, so its sign "
-                "is probably backwards: call backward() on minus the utility, or on the utility "
-                "itself with maximize=True. If the utility is not monotone, pass monotone=False"
+                "is probably backwards. If more of an item can lower it, pass monotone=False. "
+                "Otherwise, in a training loop call backward() on minus the utility, or pass "
+                "maximize=True; to tb.maximize, give the utility and not a loss"
             )
             return True
     return False

@@ -17,7 +17,8 @@ from .contents import contents_of, tensors_in
 _LABELS = ("label", "labels", "target", "targets", "y")  # as the names of a model's arguments
 _HOW_IT_IS_CALLED = (
     "This was raised by the model on a batch. It gets model(tensor), model(**dict), or the first "
-    "of an (input, label) pair; for any other call, pass run=lambda model, batch: ..."
+    "of an (input, label) pair; for any other call, pass run=lambda model, batch: ... If it takes "
+    "tokens, tokenize the text first."
 )
 
 

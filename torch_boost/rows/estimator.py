@@ -103,11 +103,12 @@ class SubsetSelector(
         rows_: those rows, of shape (k, d).
         labels_: for each row, the place in `indices_` of the one that represents it. It is −1 if
             its class has none, or if a `given` row represents it.
-        weights_: how many rows each represents, or their total `sample_weight`. It is None for
-            objectives without distances.
-        error_: the weighted sum of each row's distance to its representative. It is squared,
-            between unit rows for "cosine", except for "manhattan", "jaccard" and precomputed
-            distances. It is None without distances.
+        weights_: how many rows each represents, or their total `sample_weight`. A row with the
+            label −1 adds to none, and under `per_class` a class's weights add up to its own. It is
+            None for objectives without distances.
+        error_: the weighted sum of each row's distance to its representative. Distances are
+            squared, except under "manhattan", "jaccard" and a precomputed metric. Under "cosine",
+            rows are first scaled to a length of 1. It is None without distances.
         radius_: for k-center, the largest such distance: not squared, and 1 − cos for "cosine".
         radius_bound_: no choice has a smaller radius. It is half of `radius_`, or a quarter for
             "cosine". It is None with costs, with a precomputed matrix, or if a class gets no row.

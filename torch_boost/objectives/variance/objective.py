@@ -42,8 +42,7 @@ class ExplainedVariance(CachingObjective):
         X: of shape (rows, columns): an array, tensor, table or sparse matrix. A tensor that
             requires grad receives gradients, as does `y`.
         y: of shape (rows,) or (rows, targets). For classes, pass their one-hot matrix. By default
-            the targets are X itself. Targets count by their variance, so standardize those in
-            different units.
+            the targets are X itself. Each counts by its variance.
         intercept: fit a constant too, free of the ridge. That centres X and Y.
         ridge: as `alpha` of scikit-learn's `Ridge`.
         groups: a label for each column. The items are then the groups, sorted by their labels.

@@ -35,15 +35,18 @@ class AutoBoost(Combining):
         params: tensors of shape (..., n), or groups of them. Each row is a problem of its own. A
             parameter outside its constraint is projected when it is added.
         constraint: the feasible set, such as `Budget(k)`. A gate brings its own.
-        lr: a factor on the steps, whose length does not depend on the scale of f.
+        lr: a factor on the steps, whose length does not depend on the scale of f. It is not Adam's
+            rate: at 0.001, x hardly moves.
         subset_by: the step by which x is a subset. x then stays as it is. A gate's `steps` is its
             default. Without it x may stay fractional, which suits amounts and drifting streams.
         multilinear: with `subset_by`, whether f is linear in each entry while the others stay
             fixed. True takes gradients at x, and False at random masks near x. None tests f, which
-            mostly takes 10 or 20 steps.
+            mostly takes 10 or 20 steps. But it means True with `others` or `"boost": False`, and if
+            `subset_by` is 20 or less.
         others: a torch optimizer for the unconstrained weights, which is stepped too.
         dim: the dimension along which the constraint applies; None is the whole tensor.
-        gamma: f's weak DR-submodularity, in (0, 1]. Leave it unless you know.
+        gamma: how nearly f has diminishing returns, in (0, 1]. As x grows, no slope rises by more
+            than a factor of 1/`gamma`. Leave it unless you know.
         monotone: pass False if more of an item can lower f. That selects another surrogate.
         maximize: True if you call `backward()` on the utility, and not on a loss.
         seed: fixes the random draws. By default it comes from torch's global generator.
@@ -92,8 +95,8 @@ class AutoBoost(Combining):
           their sum follows that of x.
         - Give them 50 steps at the least, and several hundred if you can. In fewer they can spoil a
           warm start, even with `"doubt": False`.
-        - `multilinear=None` means True if `subset_by` is 20 or less, and also with `others` or
-          `"boost": False`, whose loops then need no `train()`. Gates draw masks of their own.
+        - With `others` or `"boost": False`, a loop without random masks needs no `train()`. Gates
+          draw masks of their own.
         - The test can miss a curve in f that is slight beside the noise, as with batches of a dozen
           rows, or that bends up for some items and down for others. It often takes a multilinear f
           for another if only one or two items are chosen, or if items raise each other's gains. Its

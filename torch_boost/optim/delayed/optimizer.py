@@ -73,6 +73,7 @@ class DelayedFeedback(Wrapping, Checkpointing):
         optimizer: an `AutoBoost`, `BoostedAscent` or `Boosted`. Any other runs unboosted.
         delay: d, as an int or a function of the round. 1 is no delay.
         max_pending: the longest delay, and the most rounds whose feedback may be awaited at once.
+            Memory grows with those, and never with the rounds played.
         process_group: the ranks whose delivered feedback is averaged. By default they are those of
             the DDP wrapper around the parameters. Pass it if there is none, or if that is a copy or
             was made before `torch_boost` was imported.
