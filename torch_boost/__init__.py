@@ -42,7 +42,7 @@ from .rows import WeightedSubset
 if TYPE_CHECKING:
     from .rows.estimator import SubsetSelector
 
-__version__ = "0.13.0"
+__version__ = "0.13.1"
 __all__ = [
     "AutoBoost",
     "Boosted",

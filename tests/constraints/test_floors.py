@@ -104,3 +104,16 @@ def test_a_limit_that_cannot_be_reached_warns(use):
             USES[use](constraint)
     for constraint in (tb.Budget(4), tb.Budget(1e6, upper=None), tb.Partition([0, 1, 1, 1], 2)):
         USES[use](constraint)
+
+
+def test_scores_with_a_trailing_dimension_are_told_to_lose_it():
+    with pytest.warns(UserWarning, match="last dimension, whose size is 1"):
+        tb.ProjectionLayer(tb.Budget(4))(torch.randn(2, 20, 1))
+
+
+@pytest.mark.parametrize("box", [tb.Box(), tb.Box([0, 0], [1, 1])])
+def test_a_point_on_a_bound_of_a_box_keeps_its_gradient(box):
+    y = torch.tensor([0.0, 1.0], requires_grad=True)
+    (eager,) = torch.autograd.grad(box.project(y).sum(), y)
+    by_formula = torch.func.grad(lambda point: box.project(point).sum())(y)
+    assert eager.tolist() == by_formula.tolist() == [1, 1]

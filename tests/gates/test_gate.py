@@ -330,3 +330,10 @@ def test_gates_in_a_compiled_model(kind):
 
     torch.compiler.reset()
     assert_close(run(lambda m: torch.compile(m, backend="eager")), run(lambda m: m), 1e-6)
+
+
+def test_weights_of_0_and_1_get_their_gradient():
+    gate, inputs = tb.Gate(4, 2, steps=9), torch.tensor([1.0, -2, 3, -4])
+    gate.weight.data = torch.tensor([0.0, 1, 1, 0])
+    gate(inputs).sum().backward()
+    assert torch.equal(gate.weight.grad, inputs)

@@ -345,6 +345,7 @@ GRAM = X.T @ X
         (lambda: tb.ExplainedVariance([[1], [2]], [0, np.nan]), "y has NaN at row 1"),
         (lambda: tb.ExplainedVariance([[1e200], [0]]), "X has a column whose sum of squares"),
         (lambda: tb.ExplainedVariance([1, 2], [1, 2]), "X must be a non-empty matrix"),
+        (lambda: tb.ExplainedVariance(np.ones((2, 3, 3))), "flatten or embed each example"),
         (lambda: tb.ExplainedVariance(X, Y[1:]), "y must have 30 entries or rows"),
         (lambda: tb.ExplainedVariance(X, ridge=-1), "ridge must be at least 0"),
         (lambda: tb.ExplainedVariance(X, groups=[0, 1]), "each of the 7 columns"),

@@ -87,6 +87,15 @@ def quotient(top: Tensor, bottom: Tensor) -> Tensor:
     return torch.where(bottom != 0, top / bottom, 0)
 
 
+def clamped(values: Tensor, lower: Tensor | float, upper: Tensor | float | None = None) -> Tensor:
+    """`values.clamp(lower, upper)`, in which an entry that is at a bound keeps its gradient.
+
+    From torch 2.14 on, `clamp` gives it none or half, so that it could never leave the bound.
+    """
+    raised = torch.where(values < lower, lower, values)
+    return raised if upper is None else torch.where(raised > upper, upper, raised)
+
+
 def take(points: Points, at: Array | slice) -> Points:
     """The rows at positions that are held on the CPU."""
     if isinstance(at, slice) or not isinstance(points, Tensor):

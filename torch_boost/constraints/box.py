@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, as_torch, like
+from .._support.arrays import Array, ArrayLike, as_torch, clamped, like
 from .._support.inputs import refuse
 from .._support.labels import first_labels, labels_of
 from .._support.torch_modes import built_outside_graphs
@@ -63,6 +63,8 @@ class Box(LinearConstraint, OnDevice):
             masked = y == -torch.inf
             self._check_mask(masked.cpu().numpy().reshape(-1, y.shape[-1]), rhs.numpy())
             y = y.masked_fill(masked, 0)
+        if y.requires_grad:
+            return clamped(y, *self._bounds_like(y)), None
         return self.project_on_device(y)
 
     def _build_constants(self) -> tuple[Any, ...]:
@@ -71,7 +73,7 @@ class Box(LinearConstraint, OnDevice):
     def _project_by_formula(self, y: Tensor, data: dict[str, ArrayLike]) -> Tensor:
         lower, upper = (like(bound, y) for bound in self._constants)
         masked = y == -torch.inf
-        x = torch.where(masked, 0, y).clamp(lower, upper)
+        x = clamped(torch.where(masked, 0, y), lower, upper)
         is_wrong = ~(y < torch.inf) | (masked & (x != 0))
         return torch.where(is_wrong.any(-1, keepdim=True), torch.nan, x)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.arrays import has_values
+from .._support.arrays import clamped, has_values
 from .._support.inputs import as_tensor, integer
 from .._support.messages import warn
 from .._support.torch_private import untraced
@@ -92,7 +92,7 @@ class Gate(Gating):
         open_at_first = max(_FIRST_MULTIPLE * open_at_last, _LEAST_FIRST_SHARE * self.n)
         open_at_first = min(open_at_first, _MOST_FIRST_SHARE * self.n)
         widening = max(open_at_first / max(open_at_last, 1), 1)
-        return (weights * widening**closing_left).clamp(0, 1)
+        return clamped(weights * widening**closing_left, 0, 1)
 
     def extra_repr(self) -> str:
         return f"{self.n}, {self.constraint!r}, steps={self.steps}"

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.arrays import Array, ArrayLike, to_numpy
+from .._support.arrays import Array, ArrayLike, clamped, to_numpy
 from .._support.inputs import as_indices, as_tensor, fixed_number, integer, refuse
 from .._support.labels import aligned, labels_of
 from .._support.messages import warn
@@ -228,7 +228,7 @@ class FacilityLocation(FirstHit):
 
 
 def _excess(similarity: Tensor, held: Tensor) -> Tensor:
-    return (similarity - held).clamp_min(0)
+    return clamped(similarity - held, 0)
 
 
 def _looks_like_distances(matrix: Tensor) -> bool:
