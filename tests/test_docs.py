@@ -12,6 +12,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDES = [page for page in PAGES if page.parent.name == "guides"]
 CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"\d[\d,]*\.?\d*")
+ROUNDING = {"rel": 0.05, "abs": 0.001}  # by which a trained result may differ between machines
+MOST_WORDS = 800
 
 
 def name(page):
@@ -34,7 +36,7 @@ def test_the_code_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys
         words, numbers = words_and_numbers(capsys.readouterr().out)
         shown_words, shown_numbers = words_and_numbers(shown)
         assert words == shown_words
-        assert numbers == pytest.approx(shown_numbers, rel=0.05, abs=0.001)
+        assert numbers == pytest.approx(shown_numbers, **ROUNDING)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
@@ -54,7 +56,7 @@ def anchors(page):
 
 @pytest.mark.parametrize("guide", GUIDES, ids=name)
 def test_a_guide_is_short_with_its_code(guide):
-    assert len(guide.read_text(encoding="utf-8").split()) <= 800
+    assert len(guide.read_text(encoding="utf-8").split()) <= MOST_WORDS
 
 
 def test_importing_leaves_the_heavy_libraries_alone():

@@ -25,6 +25,9 @@ def find(name):
     return attrgetter(name)(tb)
 
 
+WITH_EXAMPLES = [name for name in NAMES + MEMBERS if ">>>" in (find(name).__doc__ or "")]
+
+
 def test_every_public_name_is_in_the_reference():
     homes = tb, tb.constraints, tb.surrogate, tb.baselines, torch_boost.lightning
     public = {getattr(home, name) for home in homes for name in home.__all__}
@@ -44,7 +47,7 @@ def test_every_listed_member_has_a_docstring():
     assert [name for name in MEMBERS if not inspect.getdoc(find(name))] == []
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES + MEMBERS if ">>>" in find(name).__doc__])
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_examples_in_a_docstring(name):
     examples = doctest.DocTestParser().get_doctest(find(name).__doc__, {}, name, None, 0)
     assert doctest.DocTestRunner().run(examples).failed == 0
@@ -52,5 +55,5 @@ def test_the_examples_in_a_docstring(name):
 
 def test_no_example_is_in_a_docstring_that_is_not_run():
     sources = [path.read_text(encoding="utf-8") for path in (ROOT / "torch_boost").rglob("*.py")]
-    docstrings = [find(name).__doc__ for name in NAMES + MEMBERS]
+    docstrings = [find(name).__doc__ for name in WITH_EXAMPLES]
     assert "".join(sources).count(">>>") == "".join(docstrings).count(">>>")

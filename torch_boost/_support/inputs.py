@@ -233,11 +233,16 @@ def shape_of(value: ArrayLike, name: str, *, empty: bool = False, batch: bool = 
     if batch:
         shape = shape[-2:]
     if len(shape) != 2 or shape[1] == 0 or (shape[0] == 0 and not empty):
-        detail = {(): _NO_MATRIX, (0,): _NO_FEATURES.format(shape)}.get(shape[1:], "")
-        if len(shape) > 2:
-            detail = "; flatten or embed each example, so that it is one row"
-        raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}{detail}")
+        raise ValueError(f"{name} must be a non-empty matrix, got shape {shape}{_advice_on(shape)}")
     return Shape(*shape)
+
+
+def _advice_on(shape: tuple[int, ...]) -> str:
+    if len(shape) < 2:
+        return _NO_MATRIX
+    if len(shape) > 2:
+        return "; flatten or embed each example, so that it is one row"
+    return _NO_FEATURES.format(shape) if shape[1] == 0 else ""
 
 
 def count_rows(value: ArrayLike) -> int:

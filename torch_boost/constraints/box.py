@@ -63,7 +63,7 @@ class Box(LinearConstraint, OnDevice):
             masked = y == -torch.inf
             self._check_mask(masked.cpu().numpy().reshape(-1, y.shape[-1]), rhs.numpy())
             y = y.masked_fill(masked, 0)
-        if y.requires_grad:
+        if y.requires_grad:  # without a gradient, the plain clamp below is one pass and not four
             return clamped(y, *self._bounds_like(y)), None
         return self.project_on_device(y)
 

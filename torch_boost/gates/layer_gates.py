@@ -219,7 +219,8 @@ class LayerGates(Gating):
                 weights. Or a gated layer is quantized or wrapped.
         """
         self._host.check()
-        kept, is_open = self.kept, {}
+        kept = self.kept
+        is_open = {}
         for name, units in kept.items():
             site = self._sites[name]
             all_units = torch.arange(site.unit_count, device="cpu")
