@@ -143,3 +143,40 @@ def test_without_doubt_a_warm_start_is_not_held_back(doubt):
 def test_a_bad_horizon_is_refused(bad):
     with pytest.raises((ValueError, TypeError), match="subset_by"):
         tb.AutoBoost([nn.Parameter(torch.zeros(3))], tb.Budget(1), subset_by=bad)
+
+
+def test_adams_learning_rate_is_pointed_out():
+    x = nn.Parameter(torch.zeros(N))
+    with pytest.warns(UserWarning, match="hardly moves"):
+        advance(tb.AutoBoost([x], tb.Budget(4), lr=1e-3, subset_by=40), x, 40, noisy)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_schedule_that_starts_and_ends_near_0_is_not_taken_for_adams_rate():
+    x = nn.Parameter(torch.zeros(N))
+    optimizer = tb.AutoBoost([x], tb.Budget(4), subset_by=40)
+    cycle = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, 1, 41, div_factor=1000, cycle_momentum=False
+    )
+    for _ in range(40):
+        advance(optimizer, x, 1, noisy)
+        cycle.step()
+    assert x.sum() == 4
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [tb.Budget(0.1), tb.Budget(1, weights=[2] * N), tb.Partition(np.arange(N) % 3, 0.5)],
+)
+def test_a_budget_that_no_item_fits_is_pointed_out(constraint):
+    x = nn.Parameter(torch.zeros(N))
+    with pytest.warns(UserWarning, match="no item fits"):
+        assert not advance(tb.AutoBoost([x], constraint, subset_by=10), x, 10, noisy).any()
+
+
+@pytest.mark.filterwarnings("error:no item fits", "ignore:the gradient says")
+@pytest.mark.parametrize(("limit", "worth"), [(0, 1), (4, -1)])
+def test_a_subset_may_be_empty_by_right(limit, worth):
+    x = nn.Parameter(torch.zeros(N))
+    optimizer = tb.AutoBoost([x], tb.Budget(limit), subset_by=10)
+    assert not advance(optimizer, x, 10, lambda v: worth * v.sum()).any()

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.arrays import Array
+from .._support.messages import warn
 from .._support.precision import rounding_error
 from .base import Constraint, check_constraint
 from .form import LinearForm
@@ -49,7 +50,7 @@ class FeasibleSubsets:
         self.constraint, self.n = check_constraint(constraint), n
         constraint.check_size(n, "the objective")
         constraint.forget_warm_start()
-        self.is_linear = self.is_tangled = self.only_counts = self.has_positive_limit = False
+        self.is_linear = self.is_tangled = self.only_counts = self._has_positive_limit = False
         self.groups: Array | None = None
         self.usage, self.limits = sp.csc_array((0, n)), np.zeros(0)
         self._upper_rows = 0  # those that come before the second halves of the equalities
@@ -67,6 +68,11 @@ class FeasibleSubsets:
             no_items if banned is None else banned,
         )
 
+    def warn_if_no_item_fits(self) -> None:
+        """A limit of 0 is taken to be meant."""
+        if self._has_positive_limit and not self._admits_any:
+            warn("no item fits the constraint; a budget is a count or a total cost, not a share")
+
     def _sort_items(self, lower: Array, upper: Array, wanted: Array, banned: Array) -> None:
         """Settle which items are `chosen` and which are `free`, from their bounds and costs."""
         slack = _STATED_SLACK if self.is_linear else _SOLVED_SLACK
@@ -81,7 +87,7 @@ class FeasibleSubsets:
         ):
             if bad.any():
                 raise ValueError(f"item {bad.argmax()} {cause}")
-        self.admits_any = bool(can_be_in.any())
+        self._admits_any = bool(can_be_in.any())
         self.chosen = wanted | ~can_be_out
         self.free = can_be_in & ~self.chosen & ~banned
         if self.chosen.any():
@@ -92,7 +98,7 @@ class FeasibleSubsets:
         usage.eliminate_zeros()
         self.is_linear, self.is_tangled = True, form.is_tangled
         self._upper_rows = len(rhs)
-        self.has_positive_limit = bool((rhs > 0).any())
+        self._has_positive_limit = bool((rhs > 0).any())
         if np.diff(usage.indptr).max() <= 1 and (usage.data > 0).all():
             self.groups = np.zeros(self.n, np.int64)
             self.groups[np.diff(usage.indptr) > 0] = usage.indices

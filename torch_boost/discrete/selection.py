@@ -10,7 +10,7 @@ import torch
 from .._support.arrays import Array, ArrayLike
 from .._support.inputs import as_mask, as_positions, integer, number, seed_or_draw
 from .._support.labels import handed_out
-from .._support.messages import PERCENT, Progress, warn
+from .._support.messages import PERCENT, Progress
 from .._support.torch_modes import eager_only
 from ..constraints.base import Constraint, check_constraint
 from ..objectives.base import Objective, find_labels, require_one_problem
@@ -126,8 +126,7 @@ def select(
     problem = SubsetProblem(
         check_constraint(constraint).aligned_to(labels), objective.n, wanted, banned
     )
-    if not problem.admits_any and problem.has_positive_limit:
-        warn("no item fits the constraint; a budget is a count or a total cost, not a share")
+    problem.warn_if_no_item_fits()
     with Progress("select", PERCENT, progress) as bar:
         pipeline = Pipeline(objective, problem, effort, seed_or_draw(seed), calls)
         pipeline.deadline = deadline

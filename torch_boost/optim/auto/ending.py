@@ -51,6 +51,12 @@ def nearest_subset(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tenso
     return like(torch.from_numpy(np.array(masks)), x).reshape(x.shape)
 
 
+def warn_if_no_item_fits(subsets: Tensor, constraint: Constraint) -> None:
+    """Only where nothing was chosen, since it takes a pass over the constraint."""
+    if isinstance(constraint, Linear) and not subsets.any():
+        FeasibleSubsets(constraint, subsets.shape[-1]).warn_if_no_item_fits()
+
+
 def _preference(x: Tensor, pressure: Tensor, constraint: Constraint) -> Tensor:
     """Each entry's odds, with its pressure to break ties; negative for one that is not wanted.
 

@@ -6,6 +6,7 @@ from ...constraints.builtin import BuiltIn
 from ..groups import as_rows
 from ..projection import is_inside, projected_if_outside
 from ..roster import Member, Update
+from .ending import warn_if_no_item_fits
 from .horizon import Horizon
 from .moves import rounded, stepped, stepped_on_samples, unless_empty
 from .stages import NOTHING, Heard, Stage, stage_of, with_evidence
@@ -38,7 +39,7 @@ def _move(member: Member, heard: Heard, horizon: Horizon | None, round: int) -> 
     """Step x on its gradient, or without one keep it in a set that may have changed."""
     group, entries = member.group, member.entries
     groups_lr = float(group["lr"])
-    if member.owner is not None and horizon is not None:
+    if horizon is not None:
         _warn_of_tiny_lr(groups_lr, horizon)
     lr = groups_lr / heard.delay**DELAY_POWER
     if lr > 0 and heard.answers:
@@ -87,6 +88,8 @@ def _end_on_subset(member: Member, heard: Heard, horizon: Horizon, round: int) -
                 "nothing to f; make that several times the feedback's delay"
             )
         x = rounded(member.group, x, entries)
+    if x is not None and x.numel() and not was_subset:
+        warn_if_no_item_fits(as_rows(member.group, x), member.group["constraint"])
     return Update(x, entries | {"is_subset": True})
 
 
@@ -110,6 +113,7 @@ def _warn_of_tiny_lr(lr: float, horizon: Horizon) -> None:
     """Only in the second quarter of the steps: after a warm-up, and before a decay."""
     if 0 < lr < _TINY_LR and 1 / 4 < horizon.done / horizon.steps < 1 / 2:
         warn(
-            "a gate's lr is a factor on its own steps, and is so far below 1 that the gate "
-            "hardly moves; give a scheduler's absolute rate only to the network's groups"
+            "AutoBoost's lr is a factor on its own steps, and is so far below 1 that the choice "
+            "hardly moves; leave it at 1, and give an absolute rate, such as Adam's or a "
+            "scheduler's, only to a network's groups"
         )

@@ -36,7 +36,7 @@ class AutoBoost(Combining):
             parameter outside its constraint is projected when it is added.
         constraint: the feasible set, such as `Budget(k)`. A gate brings its own.
         lr: a factor on the steps, whose length does not depend on the scale of f. It is not Adam's
-            rate: at 0.001, x hardly moves.
+            rate: at 0.001, x hardly moves. With `subset_by`, a factor below 0.02 gets a warning.
         subset_by: the step by which x is a subset. x then stays as it is. A gate's `steps` is its
             default. Without it x may stay fractional, which suits amounts and drifting streams.
         multilinear: with `subset_by`, whether f is linear in each entry while the others stay
