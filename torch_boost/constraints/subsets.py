@@ -16,7 +16,9 @@ from .base import Constraint, check_constraint
 from .form import LinearForm
 from .interfaces import Linear
 
-_NONE_FEASIBLE = "no subset satisfies the constraint, with include and exclude; loosen one of them"
+_NONE_FEASIBLE = (
+    "no subset satisfies the constraint; loosen it, or force fewer items in or out if you force any"
+)
 _STATED_SLACK, _SOLVED_SLACK = 1e-9, 1e-6  # in a bound on an item: as stated, or from a solver
 # The integer program only has to find a feasible subset. Its own tolerance may admit one that ours
 # does not, so a second try has a margin.
