@@ -8,7 +8,7 @@ demo: .venv/.examples
 	$(BIN)/python examples/digits_demo.py
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

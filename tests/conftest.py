@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,7 @@ import torch.distributed as dist
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # each full collection goes through all of torch and transformers
 GROUPS = []
 
 

@@ -1,5 +1,4 @@
-import os
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -10,10 +9,12 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"common"}))
-def test_each_example_runs_and_draws(name, tmp_path):
-    command = [sys.executable, EXAMPLES / f"{name}.py", "--quick", "--output", tmp_path]
-    one_thread = {**os.environ, "OMP_NUM_THREADS": "1"}  # the other core runs tests too
-    printed = subprocess.check_output(command, text=True, env=one_thread)
+def test_each_example_runs_and_draws(name, tmp_path, monkeypatch, capsys):
+    # In this process, since a new one would spend most of its time on imports.
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path)])
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    printed = capsys.readouterr().out
     figures = list(tmp_path.glob("*.png"))
     assert figures and all(imread(path).std() > 0 for path in figures) and " nan" not in printed
     if name == "digits_demo":
