@@ -74,7 +74,8 @@ class ProjectionQP:
         problem = cp.Problem(cp.Minimize(curvature * cp.sum_squares(x) / 2 - y @ x), stated)
         self.problem, self.x = problem, x
         self.lock = threading.Lock()
-        self.layer = CvxpyLayer(problem, list(self.parameters.values()), [x])
+        # Our options are diffcp's, which another default solver would ignore.
+        self.layer = CvxpyLayer(problem, list(self.parameters.values()), [x], solver=cp.DIFFCP)
         cones = self.layer.ctx.solver_ctx.dims
         self.has_power_cone = bool(cones.p3d)
         # One second-order cone is the objective's own.
