@@ -186,3 +186,9 @@ def test_threads_leave_the_warning_filters_alone():
     x = torch.stack(list(ThreadPoolExecutor(2).map(ball.project, y)))
     assert_close(x, y / y.norm(dim=1, keepdim=True), 1e-7)
     assert warnings.filters == before
+
+
+def test_each_broken_entry_adds_to_the_total_violation():
+    rows = tb.ConvexSet(5, lambda x: [x[:3] <= 0.5, x[3:] == 0.25, cp.NonNeg(x - 0.125)])
+    total = rows.total_violation(np.array([1.0, 1, 0, 1, 0]))
+    assert total == pytest.approx((0.5 + 0.5) + (0.75 + 0.25) + (0.125 + 0.125))

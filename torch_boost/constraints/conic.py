@@ -92,13 +92,14 @@ class ConicProgram:
             return float(worst - self._rounding(x, eps)) if worst < np.inf else np.inf
 
     def total_violation(self, x: Array, rhs: Array) -> float:
-        """A sum over the constraints, so that mending any one of them shows."""
+        """A sum over the constraints' entries, so that mending any one of them shows."""
         if self.nearest is not None:
             return max(self.violation(x, rhs, _SINGLE_EPS), 0.0)
         with self.lock, np.errstate(all="ignore"):
             self._set(x, rhs)
             self.x.value = x
-            parts = np.concatenate([np.ravel(row.violation()) for row in self.stated])
+            # Not `violation()`, which may give only the worst entry of a constraint.
+            parts = np.abs(np.concatenate([np.ravel(row.residual) for row in self.stated]))
         parts = np.nan_to_num(parts, nan=_UNDEFINED, posinf=_UNDEFINED)
         return float(parts[parts > _GAP].sum())
 
