@@ -78,19 +78,22 @@ def _end_on_subset(member: Member, heard: Heard, horizon: Horizon, round: int) -
     if moved is None and was_subset:
         return None
     x, entries = moved or (member.iterate(), member.entries)
-    if x is not None and member.owner is not None:
+    entries = entries | {"is_subset": True}
+    if x is None or not x.numel():
+        return Update(x, entries)
+    if member.owner is not None:
         # A projection into a new set would rank the items of a subset by their costs alone.
         x = member.owner.subset_from(member.iterate() if was_subset else x).to(x)
-    elif x is not None and x.numel():
+    else:
         if not was_subset and not entries.get("step") and float(member.group["lr"]) > 0:
             warn(
                 f"no gradient has reached x by step subset_by={horizon.steps}, so its subset owes "
                 "nothing to f; make that several times the feedback's delay"
             )
         x = rounded(member.group, x, entries)
-    if x is not None and x.numel() and not was_subset:
+    if not was_subset:
         warn_if_no_item_fits(as_rows(member.group, x), member.group["constraint"])
-    return Update(x, entries | {"is_subset": True})
+    return Update(x, entries)
 
 
 def _set_may_have_changed(member: Member) -> bool:
